@@ -1,0 +1,1 @@
+"""Benchmarks and the papers' studies. Run `python -m bench --help`."""

@@ -1,0 +1,104 @@
+"""A model's input columns: their names, and the map from the user's units to its own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .checks import Data, Names, as_points, column_names, is_traced, to_device
+from .errors import InputError
+from .saved import saved
+
+
+@saved("columns")
+class Columns(eqx.Module):
+    """The map `(x - origin) / scale`, done in float64 on the host whenever `x` arrives there.
+
+    The origin is the sum of a float32 number and a remainder, so that a column such as 1e7 + [0, 1] keeps its
+    digits in a float32 model.
+    """
+
+    coarse_origin: jax.Array
+    fine_origin: jax.Array
+    scale: jax.Array
+    names: Names = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, origin: Data, scale: Data, names: Names = None) -> "Columns":
+        """Columns with a given origin and scale, each `(d,)`."""
+        if isinstance(origin, np.ndarray):
+            coarse = origin.astype(np.float32).astype(np.float64) if np.abs(origin).max() < 1e38 else origin
+        else:
+            coarse = jax.lax.stop_gradient(origin)
+        return cls(to_device(coarse), to_device(origin - coarse), to_device(scale), names)
+
+    @classmethod
+    def spanning(cls, points: Data, names: Names = None) -> "Columns":
+        """Columns that map the range of `points` to [-1, 1], and a constant column to 0."""
+        xp = np if isinstance(points, np.ndarray) else jnp
+        lower, upper = points.min(axis=0), points.max(axis=0)
+        return cls.of((lower + upper) / 2, xp.where(upper > lower, (upper - lower) / 2, 1), names)
+
+    @classmethod
+    def plain(cls, dimension: int, names: Names = None) -> "Columns":
+        """Columns that keep the user's units."""
+        return cls.of(np.zeros(dimension), np.ones(dimension), names)
+
+    @property
+    def dimension(self) -> int:
+        return self.scale.shape[-1]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names, or `x1`, `x2`, ... where there are none."""
+        return self.names or tuple(f"x{i + 1}" for i in range(self.dimension))
+
+    def read(self, x: Any, name: str = "x") -> jax.Array:
+        """Check a caller's points, match a frame's columns by name, and standardise: `(n, d)`."""
+        given = column_names(x) if hasattr(x, "columns") else None
+        if self.names and given:
+            x = x.iloc[:, [find_column(given, wanted, name) for wanted in self.names]]
+        points, _ = as_points(x, name)
+        if points.shape[1] != self.dimension:
+            raise InputError(
+                f"{name} must have shape (n, {self.dimension}), one point a row, but has shape {np.shape(x)}"
+                + ("; pass a single point as x[None, :]" if np.shape(x) == (self.dimension,) else "")
+            )
+        return self.standardise(x.reshape(points.shape) if isinstance(x, jax.Array) else points)
+
+    def standardise(self, points: Data) -> jax.Array:
+        """`(n, d)` checked points in the model's own units."""
+        if isinstance(points, np.ndarray) and not is_traced(self):
+            coarse, fine, scale = self._on_host()
+            return to_device((points - coarse - fine) / scale)
+        return _standardise(self, to_device(points))
+
+    def restore(self, points: Data) -> Data:
+        """The inverse of `standardise`: NumPy float64 for NumPy points, else a JAX array."""
+        if isinstance(points, np.ndarray) and not is_traced(self):
+            coarse, fine, scale = self._on_host()
+            return points * scale + fine + coarse
+        return points * self.scale[None, :] + self.fine_origin[None, :] + self.coarse_origin[None, :]
+
+    def _on_host(self) -> list[np.ndarray]:
+        parts = jax.device_get((self.coarse_origin, self.fine_origin, self.scale))
+        return [np.asarray(part, np.float64) for part in parts]
+
+
+@jax.jit
+def _standardise(columns: Columns, points: jax.Array) -> jax.Array:
+    return (points - columns.coarse_origin[None, :] - columns.fine_origin[None, :]) / columns.scale[None, :]
+
+
+def find_column(names: tuple[str, ...], wanted: str, source: str) -> int:
+    """Where `wanted` stands among `names`: exactly, or else in another case or with stray spaces."""
+    for fold in (str, lambda text: " ".join(text.split()).casefold()):
+        found = [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"{source} has {len(found)} columns called {wanted!r}; rename all but one")
+    shown = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
+    raise InputError(f"{source} has no column {wanted!r}; its columns are {shown}")

@@ -1,0 +1,178 @@
+"""The model file: a zip of NumPy arrays and a JSON manifest. Loading runs no code from it."""
+
+import dataclasses
+import importlib
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._core.checks import check_limit, is_traced, to_device
+from ._core.errors import InputError
+from ._core.files import PathLike, replacing
+from ._core.saved import CLASSES
+
+FORMAT_VERSION = 1
+MAX_ARRAY_BYTES = 2**34
+MAX_MANIFEST_BYTES = 2**24
+
+# The module that defines the classes whose saved names start with each prefix.
+_HOMES = {
+    "columns": "_core.columns",
+    "report": "_core.report",
+    "conditioned": "_core.conditioned",
+    "inputs": "_core.inputs",
+    "covariance": "covariance",
+    "domains": "domains",
+    "latent": "latent",
+    "pce": "_pce",
+    "spectral": "_spectral",
+    "gp": "_gp",
+    "kl": "_kl",
+    "tt": "_tt",
+    "kpca": "_kpca",
+}
+
+
+def save(path: PathLike, model: Any) -> None:
+    """Write a model, a latent law, a covariance or a domain to one file. A failure changes nothing."""
+    if not isinstance(path, str | os.PathLike) or not isinstance(model, eqx.Module):
+        raise InputError(
+            f"save takes a path and then a model, not {type(path).__name__} and {type(model).__name__}"
+        )
+    if is_traced(model):
+        raise InputError("model is being traced; save it outside jit, vmap and grad")
+    arrays: list[np.ndarray] = []
+    manifest = {"format": "jaxemu", "version": FORMAT_VERSION, "model": _encode(model, arrays)}
+    check_limit(
+        sum(a.nbytes for a in arrays), MAX_ARRAY_BYTES, "the model's size in bytes", "keep fewer modes"
+    )
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("manifest.json"), json.dumps(manifest))
+        for index, array in enumerate(arrays):
+            with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote, in the precision that JAX is set to now."""
+    try:
+        with open(path, "rb") as file:
+            start = file.read(43)
+            if not start.startswith(b"PK"):
+                raise InputError("it is not a jaxemu model" if start else "it is empty")
+            if not zipfile.is_zipfile(file):
+                raise InputError("it is cut short or damaged")
+            with zipfile.ZipFile(file) as archive:
+                return _decode(_manifest(archive, os.fstat(file.fileno()).st_size)["model"], archive)
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"cannot load {path}: {error.strerror or error}") from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        raise InputError(f"cannot load {path}: it is damaged ({error})") from error
+
+
+def _manifest(archive: zipfile.ZipFile, file_size: int) -> dict[str, Any]:
+    if "manifest.json" not in archive.namelist():
+        raise InputError("it is not a jaxemu model (it has no manifest)")
+    declared = sum(member.file_size for member in archive.infolist())
+    # Models are stored uncompressed. The factor lets through one that another tool has zipped again.
+    limit = min(MAX_ARRAY_BYTES, 2**24 + 200 * file_size)
+    check_limit(declared, limit, "the size that it declares in bytes", "it is damaged")
+    check_limit(
+        archive.getinfo("manifest.json").file_size, MAX_MANIFEST_BYTES, "its manifest's size", "it is damaged"
+    )
+    manifest = json.loads(archive.read("manifest.json"))
+    if not isinstance(manifest, dict) or manifest.get("format") != "jaxemu":
+        raise InputError("it is not a jaxemu model")
+    if manifest["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"its format version, {manifest['version']}, is later than this release's ({FORMAT_VERSION}); "
+            "upgrade jaxemu"
+        )
+    return manifest
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, jax.Array | np.ndarray):
+        arrays.append(np.asarray(jax.device_get(value)))
+        return {"array": len(arrays) - 1}
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, tuple | list):
+        return {"tuple" if isinstance(value, tuple) else "list": [_encode(item, arrays) for item in value]}
+    if isinstance(value, dict):
+        return {"dict": {name: _encode(item, arrays) for name, item in value.items()}}
+    if hasattr(value, "_portable"):
+        value = value._portable()
+    name = next((name for name, cls in CLASSES.items() if cls is type(value)), None)
+    if name is None:
+        raise InputError(
+            f"model holds {getattr(value, '__name__', type(value).__name__)!r}, which is code and cannot be "
+            "saved; build the model from jaxemu's own classes"
+        )
+    fields = {f.name.lstrip("_"): _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+    return {"class": name, "fields": fields}
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    match node:
+        case None | bool() | int() | float() | str():
+            return node
+        case {"array": int(index)}:
+            return _read_array(archive, f"{index}.npy")
+        case {"tuple": list(items)}:
+            return tuple(_decode(item, archive) for item in items)
+        case {"list": list(items)}:
+            return [_decode(item, archive) for item in items]
+        case {"dict": dict(items)}:
+            return {name: _decode(item, archive) for name, item in items.items()}
+        case {"class": str(name), "fields": dict(fields)}:
+            return _build(name, fields, archive)
+    raise ValueError("the manifest has an entry of an unknown kind")
+
+
+def _build(name: str, fields: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+    if name not in CLASSES and (home := _HOMES.get(name.partition(".")[0])):
+        importlib.import_module(f".{home}", __package__)
+    if name not in CLASSES:
+        raise ValueError(f"the manifest names an unknown class, {name!r}")
+    attributes = {field.name.lstrip("_"): field.name for field in dataclasses.fields(CLASSES[name])}
+    if set(fields) != set(attributes):
+        raise ValueError(f"{name!r} should have the fields {sorted(attributes)}, not {sorted(fields)}")
+    module = object.__new__(CLASSES[name])
+    for field, node in fields.items():
+        object.__setattr__(module, attributes[field], _decode(node, archive))
+    return module
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> jax.Array:
+    data = archive.read(name)
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
+        raise ValueError(f"{name} does not hold the numbers that its header declares")
+    array = np.frombuffer(data, dtype, offset=stream.tell()).reshape(
+        shape, order="F" if fortran_order else "C"
+    )
+    return to_device(array) if dtype.kind == "f" else jax.device_put(array)

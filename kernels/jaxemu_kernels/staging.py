@@ -1,0 +1,74 @@
+"""How kernels are compiled: at full precision, on padded shapes, and in blocks of bounded memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision matrix products, which a GPU does not give float32 by default.
+
+    A hand-written derivative rule is traced later than its forward pass, so it needs this too.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` at full precision, with the named arguments static: `@kernel()`, `@kernel("degree")`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        return cast(Callable[P, T], jax.jit(precise(function), static_argnames=static))
+
+    return decorate
+
+
+def bucket(size: int, *, minimum: int = 8, steps: int = 4) -> int:
+    """Round `size` up to one of `steps` sizes an octave, so that similar sizes share a compilation."""
+    if size <= minimum:
+        return minimum
+    step = max((1 << ((size - 1).bit_length() - 1)) // steps, 1)
+    return -(-size // step) * step
+
+
+def map_blocks(function: Callable[[Any], Any], rows: Any, *, size: int, axis: int = 0) -> Any:
+    """`function(rows)` for a function that treats each row alone, computed `size` rows at a time.
+
+    `rows` is a pytree of arrays with a common first axis, which lies at `axis` in every result.
+    Working memory is that of one block, in the backward pass too.
+    """
+    total = jax.tree.leaves(rows)[0].shape[0]
+    if total <= size:
+        return function(rows)
+    count = -(-total // size)
+    size = -(-total // count)
+
+    def block(start: Array | int) -> Any:
+        return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows))
+
+    def step(index: Array, results: Any) -> Any:
+        # The last block overlaps its neighbour, which saves padding the rows and copying the results.
+        start = jnp.minimum(index * size, total - size)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, axis),
+            results,
+            jax.checkpoint(block, prevent_cse=False)(start),  # pyright: ignore[reportPrivateImportUsage]
+        )
+
+    empty = jax.tree.map(
+        lambda a: jnp.zeros((*a.shape[:axis], total, *a.shape[axis + 1 :]), a.dtype),
+        jax.eval_shape(block, 0),
+    )
+    return lax.fori_loop(0, count, step, empty)

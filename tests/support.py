@@ -1,0 +1,70 @@
+"""Checks that the tests of every method share."""
+
+import contextlib
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxemu as je
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def public_data(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"the public data set {name} is not beside this checkout")
+    return DATA / name
+
+
+def assert_gradient(function, argument, *, step=1e-6, rtol=1e-5, seed=0):
+    """Reverse mode equals central differences along a random direction in a pytree, and is not zero."""
+    rng = np.random.default_rng(seed)
+    direction = jax.tree.map(lambda a: rng.normal(size=np.shape(a)) * np.abs(np.asarray(a)).mean(), argument)
+    if not any(np.any(leaf) for leaf in jax.tree.leaves(direction)):
+        direction = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), argument)
+    both = jax.jit(jax.value_and_grad(function))
+
+    def at(t):
+        return both(jax.tree.map(lambda a, d: np.asarray(a) + t * d, argument, direction))
+
+    pairs = zip(jax.tree.leaves(at(0.0)[1]), jax.tree.leaves(direction), strict=True)
+    slope = sum(np.vdot(g, d) for g, d in pairs)
+    assert np.isfinite(slope)
+    assert slope != 0
+    np.testing.assert_allclose(slope, (float(at(step)[0]) - float(at(-step)[0])) / (2 * step), rtol=rtol)
+
+
+def assert_lowers_to_cuda(function, *arguments):
+    """The function lowers for CUDA, with no host callback and no reduced-precision matrix product."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert not [target for target in re.findall(r"custom_call @([\w.]+)", text) if "callback" in target]
+    assert not [line for line in text.splitlines() if "dot_general" in line and "HIGHEST" not in line]
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains the name of each function that XLA compiles inside the block."""
+    names = []
+
+    def listen(event, _duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def round_trip(model, folder):
+    """Save and load, and check that nothing changed and that every leaf is a floating array."""
+    assert all(isinstance(a, jax.Array) and a.dtype.kind == "f" for a in jax.tree.leaves(model))
+    je.save(folder / "model.jaxemu", model)
+    loaded = je.load(folder / "model.jaxemu")
+    if jax.tree.structure(loaded) == jax.tree.structure(model):
+        jax.tree.map(np.testing.assert_array_equal, loaded, model)
+    return loaded

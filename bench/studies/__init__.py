@@ -1,0 +1,1 @@
+"""Accuracy studies, each run as `python -m bench.studies.NAME [--quick]`."""

@@ -1,0 +1,251 @@
+"""What every covariance offers, sums and products, and the wrapper of a caller's own function.
+
+A method calls `as_covariance(k, dimension)` once, and then, under `jit` or not, `_matrix`, `_diagonal`,
+`_pairs` and `_factors`. These take JAX arrays of the working type, in the covariance's own units.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxemu_kernels.staging import kernel, map_blocks, precise
+
+from .._core.checks import as_array, as_points, check_limit, float_type, is_traced, to_device
+from .._core.errors import InputError
+from .._core.saved import saved
+
+MAX_MATRIX_ENTRIES = 2**31
+
+
+class Covariance(eqx.Module):
+    """A covariance function `k(a, b)` of two points, each `(d,)` or a number.
+
+    >>> import jaxemu as je
+    >>> k = je.covariance.Gaussian(1.0) + 0.5 * je.covariance.Matern([1.0, 2.0])
+    >>> float(k([0.0, 0.0], [0.0, 0.0]))
+    1.5
+    >>> k.matrix([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]).shape
+    (3, 3)
+    """
+
+    @abc.abstractmethod
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """The covariance of points `(..., d)` of equal rank, whose leading axes broadcast."""
+
+    @abc.abstractmethod
+    def _bound(self, dimension: int) -> "Covariance":
+        """This covariance, checked against the number of inputs and ready to be an argument of `jit`."""
+
+    def _factors(self, dimension: int) -> "list[Covariance] | None":
+        """Covariances of one input each whose product this is, or `None` if it is not separable."""
+        return [self] if dimension == 1 else None
+
+    def _matrix(self, x: jax.Array, x2: jax.Array) -> jax.Array:
+        """`(n, m)` for `(n, d)` and `(m, d)` points. Working memory is bounded, in the backward pass too."""
+        size = max(2**22 // max(x2.size, 1), 8)
+        return map_blocks(lambda rows: self._pairs(rows[:, None, :], x2[None, :, :]), x, size=size)
+
+    def _diagonal(self, x: jax.Array) -> jax.Array:
+        """`(n,)` variances at `(n, d)` points."""
+        return self._pairs(x, x)
+
+    def __call__(self, a: Any, b: Any) -> jax.Array:
+        """The covariance of two points."""
+        first, second = as_array(a, "a"), as_array(b, "b")
+        if first.ndim > 1 or second.ndim > 1 or first.size != second.size or first.size == 0:
+            raise InputError(
+                f"a and b must be two points of shape (d,), but have shapes {first.shape} and "
+                f"{second.shape}; for many points use .matrix(x, x2)"
+            )
+        return _at_pair(self._bound(first.size), to_device(first.reshape(-1)), to_device(second.reshape(-1)))
+
+    def matrix(self, x: Any, x2: Any = None) -> jax.Array:
+        """The `(n, m)` covariances of the points `x`, `(n, d)`, with `x2`, `(m, d)`, or with themselves."""
+        first = as_points(x)[0]
+        second = first if x2 is None else as_points(x2, "x2")[0]
+        if first.shape[1] != second.shape[1]:
+            raise InputError(f"x has {first.shape[1]} columns but x2 has {second.shape[1]}; they must agree")
+        check_limit(len(first) * len(second), MAX_MATRIX_ENTRIES, "the matrix's size", "build it in blocks")
+        return _at_all_pairs(self._bound(first.shape[1]), to_device(first), to_device(second))
+
+    def __add__(self, other: Any) -> "Covariance":
+        return Sum(self, _operand(other))
+
+    def __radd__(self, other: Any) -> "Covariance":
+        return self if type(other) is int and other == 0 else Sum(_operand(other), self)
+
+    def __mul__(self, other: Any) -> "Covariance":
+        return Product(self, _operand(other))
+
+    def __rmul__(self, other: Any) -> "Covariance":
+        return Product(_operand(other), self)
+
+    __array_ufunc__ = None  # A NumPy number on the left then defers to `__rmul__`.
+
+
+@kernel()
+def _at_pair(covariance: Covariance, a: jax.Array, b: jax.Array) -> jax.Array:
+    return covariance._pairs(a, b)
+
+
+@kernel()
+def _at_all_pairs(covariance: Covariance, x: jax.Array, x2: jax.Array) -> jax.Array:
+    return covariance._matrix(x, x2)
+
+
+def positive(value: Any, name: str, *, rank: int) -> jax.Array:
+    """A covariance's parameter: a positive number or, if `rank` is 1, one an input."""
+    array = as_array(value, name)
+    if array.ndim > rank or array.size == 0:
+        wanted = "a number, or a list of one number an input" if rank else "a number"
+        raise InputError(f"{name} must be {wanted}, but has shape {array.shape}")
+    if isinstance(array, np.ndarray) and (array <= 0).any():
+        raise InputError(f"{name} must be positive, but is {array}; no covariance is positive definite so")
+    return to_device(array)
+
+
+@saved("covariance.constant")
+class Constant(Covariance):
+    """The same covariance for every pair of points."""
+
+    variance: jax.Array
+
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(self.variance, jnp.broadcast_shapes(a.shape[:-1], b.shape[:-1]))
+
+    def _bound(self, dimension: int) -> Covariance:
+        return self
+
+    def _factors(self, dimension: int) -> list[Covariance]:
+        return [self, *[Constant(to_device(1.0))] * (dimension - 1)]
+
+
+@saved("covariance.sum")
+class Sum(Covariance):
+    """`first + second`."""
+
+    first: Covariance
+    second: Covariance
+
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        return self.first._pairs(a, b) + self.second._pairs(a, b)
+
+    def _bound(self, dimension: int) -> Covariance:
+        return Sum(self.first._bound(dimension), self.second._bound(dimension))
+
+
+@saved("covariance.product")
+class Product(Covariance):
+    """`first * second`."""
+
+    first: Covariance
+    second: Covariance
+
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        return self.first._pairs(a, b) * self.second._pairs(a, b)
+
+    def _bound(self, dimension: int) -> Covariance:
+        return Product(self.first._bound(dimension), self.second._bound(dimension))
+
+    def _factors(self, dimension: int) -> list[Covariance] | None:
+        first, second = self.first._factors(dimension), self.second._factors(dimension)
+        if first is None or second is None:
+            return None
+        return [Product(*pair) for pair in zip(first, second, strict=True)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A traced function. Two are equal if they come from one Python function and compute the same thing."""
+
+    identity: int
+    text: str
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    fixed: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+    """For each constant of the program its value, or `None` where it is a leaf of the covariance."""
+
+
+class Function(Covariance):
+    """A caller's function. The arrays that it closes over become leaves, so that they may be traced."""
+
+    _function: Callable[..., Any] | _Program = eqx.field(static=True)
+    _constants: tuple[jax.Array, ...] = ()
+
+    def _bound(self, dimension: int) -> Covariance:
+        function = self._function
+        if isinstance(function, _Program):
+            if function.jaxpr.invars[0].aval.shape == (dimension,):
+                return self
+            function = function.function
+        closed = _trace(function, dimension)
+        moving = [is_traced(c) or jnp.issubdtype(c.dtype, jnp.floating) for c in closed.consts]
+        fixed = tuple(None if moves else c for c, moves in zip(closed.consts, moving, strict=True))
+        leaves = tuple(to_device(c) for c, moves in zip(closed.consts, moving, strict=True) if moves)
+        text = f"{closed.jaxpr}{[id(c) for c in fixed]}"
+        return Function(_Program(id(function), text, function, closed.jaxpr, fixed), leaves)
+
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        program = self._function
+        if not isinstance(program, _Program):
+            return self._bound(a.shape[-1])._pairs(a, b)
+        leaves = iter(self._constants)
+        constants = [
+            next(leaves).astype(variable.aval.dtype) if value is None else value
+            for variable, value in zip(program.jaxpr.constvars, program.fixed, strict=True)
+        ]
+
+        def one(a: jax.Array, b: jax.Array) -> jax.Array:
+            return jax.core.eval_jaxpr(program.jaxpr, constants, a, b)[0]
+
+        return jnp.vectorize(one, signature="(d),(d)->()")(a, b)
+
+    def _portable(self) -> Any:
+        raise InputError(
+            "model holds a covariance that is a Python function, which is code and cannot be saved; "
+            "build it from the classes of jaxemu.covariance"
+        )
+
+
+def _trace(function: Callable[..., Any], dimension: int) -> Any:
+    def scalar(a: jax.Array, b: jax.Array) -> jax.Array:
+        value = jnp.asarray(function(a, b))
+        if value.size != 1 or jnp.iscomplexobj(value):
+            raise InputError(
+                f"covariance must return one real number for two points of shape ({dimension},), but returns "
+                f"{value.dtype} of shape {value.shape}; sum over the inputs inside it"
+            )
+        return value.reshape(()).astype(a.dtype)
+
+    point = jax.ShapeDtypeStruct((dimension,), float_type())
+    try:
+        return jax.make_jaxpr(precise(scalar))(point, point)
+    except InputError:
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"covariance must be a JAX function k(a, b) of two points of shape ({dimension},), written with "
+            f"jax.numpy and jnp.where for branches; calling it gave: {str(error).partition(chr(10))[0]}"
+        ) from error
+
+
+def _operand(value: Any) -> Covariance:
+    if isinstance(value, Covariance):
+        return value
+    return Function(value) if callable(value) else Constant(positive(value, "a covariance's factor", rank=0))
+
+
+def as_covariance(covariance: Any, dimension: int) -> Covariance:
+    """Check a caller's covariance, a module or any function `k(a, b)`, for points of `dimension` inputs."""
+    if isinstance(covariance, type) or not callable(covariance):
+        raise InputError(
+            "covariance must be a function of two points, such as jaxemu.covariance.Matern(lengthscale=1.0), "
+            f"not {covariance!r}"
+        )
+    return _operand(covariance)._bound(dimension)

@@ -41,7 +41,9 @@ def assert_lowers_to_cuda(function, *arguments):
     """The function lowers for CUDA, with no host callback and no reduced-precision matrix product."""
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert not [target for target in re.findall(r"custom_call @([\w.]+)", text) if "callback" in target]
-    assert not [line for line in text.splitlines() if "dot_general" in line and "HIGHEST" not in line]
+    assert not [
+        line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line
+    ]
 
 
 @contextlib.contextmanager

@@ -1,1 +1,109 @@
-__all__ = []
+"""An interval, a rectangle or a box."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.checks import Data, as_array, as_count, check_limit, is_traced, to_device
+from .._core.errors import InputError
+from .._core.saved import saved
+from ._mesh import CORNERS, MAX_NODES, Mesh
+from ._rounding import exact, rounding
+
+__all__ = ["Box"]
+
+
+@saved("domains.box")
+class Box(eqx.Module):
+    """The points between `lower` and `upper`: two numbers for an interval, or two `(d,)` corners.
+
+    >>> import jaxemu as je
+    >>> box = je.domains.Box([0, 0], [2, 1])
+    >>> float(box.measure()), box.grid((5, 3)).shape
+    (2.0, (15, 2))
+    """
+
+    lower: jax.Array
+    """`(d,)`."""
+    upper: jax.Array
+    """`(d,)`."""
+    _rounding: jax.Array | None
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        low, high = as_array(lower, "lower"), as_array(upper, "upper")
+        if max(low.ndim, high.ndim) > 1 or low.size != high.size or low.size == 0:
+            raise InputError(
+                f"lower and upper must each hold one number a direction, but have shapes {low.shape} and "
+                f"{high.shape}"
+            )
+        corners = (jnp if is_traced(low, high) else np).stack([low.reshape(-1), high.reshape(-1)])
+        if isinstance(corners, np.ndarray) and (corners[0] >= corners[1]).any():
+            axis = int(np.argmax(corners[0] >= corners[1]))
+            start, end = corners[:, axis]
+            cause = "are reversed; swap them" if start > end else "are equal; leave that direction out"
+            raise InputError(
+                f"lower must be below upper, but in direction {axis} the bounds {start:g} and {end:g} {cause}"
+            )
+        self.lower, self.upper, self._rounding = (
+            to_device(corners[0]),
+            to_device(corners[1]),
+            rounding(corners),
+        )
+
+    @property
+    def dimension(self) -> int:
+        """The number of directions."""
+        return self.lower.shape[-1]
+
+    def measure(self) -> jax.Array:
+        """The length, area or volume."""
+        corners = self._corners()
+        return to_device((corners[1] - corners[0]).prod())
+
+    def grid(self, shape: Any, *, centres: bool = False) -> Data:
+        """`(n, d)` evenly spaced points, so ordered that values at them reshape to `shape`.
+
+        The points reach the boundary or, with `centres`, are the centres of that many equal cells. They are
+        NumPy float64 unless the box is being traced.
+        """
+        counts = self._counts(shape, 1 if centres else 2)
+        axes = [(np.arange(n) + 0.5) / n if centres else np.linspace(0, 1, n) for n in counts]
+        unit = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.dimension)
+        corners = self._corners()
+        if is_traced(corners):
+            unit = to_device(unit)
+        return corners[:1] * (1 - unit) + corners[1:] * unit
+
+    def mesh(self, shape: Any) -> Mesh:
+        """The segments, quadrilaterals or hexahedra between the nodes `grid(shape)`."""
+        if self.dimension > 3:
+            raise InputError(
+                f"a mesh has at most 3 directions, not {self.dimension}; use Points(box.grid(shape))"
+            )
+        counts = self._counts(shape, 2)
+        kind = ("segment", "quadrilateral", "hexahedron")[self.dimension - 1]
+        index = np.arange(math.prod(counts)).reshape(counts)
+        cells = [
+            index[tuple(slice(1, None) if step else slice(-1) for step in corner)].ravel()
+            for corner in CORNERS[kind]
+        ]
+        return Mesh(self.grid(counts), {kind: np.stack(cells, axis=1)})
+
+    def _counts(self, shape: Any, minimum: int) -> tuple[int, ...]:
+        sizes = list(shape) if np.ndim(shape) else [shape] * self.dimension
+        if len(sizes) != self.dimension:
+            raise InputError(f"shape must be one number or {self.dimension} of them, not {shape!r}")
+        counts = tuple(as_count(size, "shape", minimum=minimum) for size in sizes)
+        check_limit(math.prod(counts), MAX_NODES, "the number of grid points", "give a smaller shape")
+        return counts
+
+    def _corners(self) -> Data:
+        """`(2, d)`: NumPy float64 with every digit that was given, unless traced."""
+        if is_traced(self):
+            return jnp.stack([self.lower, self.upper])
+        lower, upper = jax.device_get((self.lower, self.upper))
+        return exact(np.stack([lower, upper]), self._rounding)

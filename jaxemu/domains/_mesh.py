@@ -1,1 +1,165 @@
-__all__ = []
+"""A finite-element mesh."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxemu_kernels.cells import node_shares
+from jaxemu_kernels.staging import kernel
+
+from .._core.checks import Data, Names, as_array, as_choice, as_points, check_limit, is_traced, to_device
+from .._core.errors import InputError
+from .._core.saved import saved
+from ._rounding import centred, rounding
+
+__all__ = ["Mesh"]
+
+# Node numbers are stored as floats, and float32 counts exactly up to here.
+MAX_NODES = 2**24
+
+_SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))
+# The reference cells, with their corners in VTK's order.
+CORNERS = {
+    "segment": ((0,), (1,)),
+    "triangle": ((0, 0), (1, 0), (0, 1)),
+    "quadrilateral": _SQUARE,
+    "tetrahedron": ((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)),
+    "hexahedron": tuple((*corner, level) for level in (0, 1) for corner in _SQUARE),
+}
+MESHIO_NAMES = dict(zip(CORNERS, ("line", "triangle", "quad", "tetra", "hexahedron"), strict=True))
+
+
+@saved("domains.mesh")
+class Mesh(eqx.Module):
+    """`(n, d)` nodes joined into segments, triangles, quadrilaterals, tetrahedra or hexahedra.
+
+    `cells` is `(c, k)`: each row holds a cell's node numbers, counted from 0 and in VTK's order. Curves and
+    surfaces may lie in a higher dimension. For mixed cells, or to name their kind, pass a dict such as
+    `{"triangle": ..., "quadrilateral": ...}`. Four nodes in 3-D are otherwise told apart by how cells meet.
+
+    >>> import jaxemu as je
+    >>> mesh = je.domains.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+    >>> round(float(mesh.measure()), 6), list(mesh.cells)
+    (1.0, ['triangle'])
+    """
+
+    points: jax.Array
+    """`(n, d)`."""
+    _cells: dict[str, jax.Array]
+    _rounding: jax.Array | None
+    _names: Names = eqx.field(static=True)
+
+    def __init__(self, points: Any, cells: Any) -> None:
+        nodes, self._names = as_points(points, "points")
+        check_limit(len(nodes), MAX_NODES, "the number of nodes", "use a coarser mesh")
+        blocks = _blocks(cells, nodes)
+        self.points, self._rounding = to_device(nodes), rounding(nodes)
+        self._cells = {kind: to_device(block) for kind, block in blocks.items()}
+        weights, folded = _weights(self.points, self._rounding, self._cells)
+        if is_traced(weights):
+            return
+        for kind, flags in jax.device_get(folded).items():
+            if flags.any():
+                raise InputError(
+                    f"cells has a {kind} that folds over itself, in row {flags.argmax()}; list the nodes of a "
+                    "face in order around it, and a hexahedron's top face in the order of its bottom face"
+                )
+        if not jax.device_get(weights).any():
+            raise InputError("cells have no length, area or volume; check their kind and node numbers")
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a node."""
+        return self.points.shape[-1]
+
+    @property
+    def cells(self) -> dict[str, np.ndarray]:
+        """The node numbers, `(c, k)`, of each kind of cell."""
+        return {kind: np.rint(block).astype(int) for kind, block in jax.device_get(self._cells).items()}
+
+    @property
+    def weights(self) -> jax.Array:
+        """`(n,)`: the integral of each node's shape function. A node that is in no cell has none."""
+        return _weights(self.points, self._rounding, self._cells)[0]
+
+    def measure(self) -> jax.Array:
+        """The length, area or volume."""
+        return self.weights.sum()
+
+
+@kernel()
+def _weights(
+    points: jax.Array, lost: jax.Array | None, cells: dict[str, jax.Array]
+) -> tuple[jax.Array, dict[str, jax.Array]]:
+    offsets, weights, folded = centred(points, lost)[1], jnp.zeros(len(points), points.dtype), {}
+    for kind, block in cells.items():
+        index = jnp.round(block).astype(jnp.int32)
+        shares, folded[kind] = node_shares(offsets[index], CORNERS[kind])
+        weights = weights.at[index].add(shares)
+    return weights, folded
+
+
+def _blocks(cells: Any, nodes: Data) -> dict[str, Data]:
+    """The checked node numbers of each kind of cell."""
+    aliases = {alias: kind for kind, alias in MESHIO_NAMES.items()}
+    blocks = {}
+    for name, rows in cells.items() if isinstance(cells, Mapping) else [(None, cells)]:
+        block = _node_numbers(rows, len(nodes))
+        kind = _kind(block, nodes) if name is None else aliases.get(name, name)
+        corners = CORNERS[as_choice(kind, "a kind of cell", list(CORNERS))]
+        if block.shape[1] != len(corners):
+            raise InputError(f"cells of the kind {kind!r} have {len(corners)} nodes, not {block.shape[1]}")
+        if len(corners[0]) > nodes.shape[1]:
+            raise InputError(f"a {kind} needs {len(corners[0])} coordinates, but points has {nodes.shape[1]}")
+        if kind in blocks:
+            raise InputError(f"cells names the kind {kind!r} twice; join the two arrays")
+        blocks[kind] = block
+    if len({len(CORNERS[kind][0]) for kind in blocks}) != 1:
+        raise InputError(
+            f"cells must hold cells of one dimension, but holds {list(blocks)}; leave out the boundary's cells"
+        )
+    return dict(sorted(blocks.items()))
+
+
+def _node_numbers(rows: Any, count: int) -> Data:
+    block = as_array(rows, "cells")
+    if block.ndim != 2 or block.size == 0:
+        raise InputError(f"cells must have shape (c, k), one cell a row, but has shape {block.shape}")
+    if isinstance(block, np.ndarray):
+        missing = (block < 0) | (block >= count) | (block != np.rint(block))
+        if missing.any():
+            row, column = np.argwhere(missing)[0]
+            from_one = block.min() == 1 and block.max() == count
+            raise InputError(
+                f"cells names a missing node, {block[row, column]:.12g}, in row {row}: the nodes are 0 to "
+                f"{count - 1}; " + ("these count from 1, so subtract 1" if from_one else "correct that cell")
+            )
+    return block
+
+
+def _kind(block: Data, nodes: Data) -> str:
+    kinds = [kind for kind, corners in CORNERS.items() if len(corners) == block.shape[1]]
+    if not kinds:
+        raise InputError(
+            f"cells has {block.shape[1]} nodes a cell, but a cell has 2, 3, 4 or 8; give only the corner nodes"
+        )
+    if len(kinds) == 1 or nodes.shape[1] < 3:
+        return kinds[0]
+    if isinstance(block, np.ndarray):
+        # Neighbouring tetrahedra share three nodes, and neighbouring quadrilaterals two.
+        ordered = np.unique(np.sort(block, axis=1), axis=0)
+        for size, kind in ((3, "tetrahedron"), (2, "quadrilateral")):
+            sides = np.concatenate([ordered[:, side] for side in itertools.combinations(range(4), size)])
+            sides = sides[(np.diff(sides, axis=1) > 0).all(axis=1)]
+            if (np.diff(ordered, axis=1) > 0).all() and len(np.unique(sides, axis=0)) < len(sides):
+                return kind
+        if isinstance(nodes, np.ndarray):
+            vertices = nodes[block.astype(int)]
+            extents = np.linalg.svd(vertices[:, 1:] - vertices[:, :1], compute_uv=False)
+            return "quadrilateral" if (extents[:, 2] <= 0.05 * extents[:, 1]).mean() > 0.5 else "tetrahedron"
+    raise InputError("cells of four nodes in 3-D are ambiguous here; pass {'tetrahedron': cells} or the like")

@@ -1,0 +1,101 @@
+"""The parts of a fitted law: marginals over a copula, and an affine map to the user's units."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jaxemu_kernels import hermite, monotone
+
+from .._core.law import Law
+from .._core.saved import saved
+
+
+@saved("latent.marginals")
+class Marginals(Law):
+    """Each entry is an increasing function of a normal score. `copula` is the law of the leading scores."""
+
+    table: monotone.Table
+    copula: Law | None = None
+
+    @property
+    def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.table[0].shape[-2]
+
+    def _transform(self, noise: jax.Array) -> jax.Array:
+        if self.copula is not None:
+            size = self.copula.dimension
+            noise = jnp.concatenate([self.copula._transform(noise[:, :size]), noise[:, size:]], axis=1)
+        return monotone.to_values(self.table, noise.T).T
+
+    def _log_prob(self, z: jax.Array) -> jax.Array:
+        scores, log_rates = monotone.to_scores(self.table, z.T)
+        size = 0 if self.copula is None else self.copula.dimension
+        total = log_rates.sum(axis=0) + monotone.log_normal(scores[size:]).sum(axis=0)
+        return total if self.copula is None else total + self.copula._log_prob(scores[:size].T)
+
+
+@saved("latent.hermite")
+class HermiteChaos(Law):
+    """Independent polynomials of normal noise, projected from `marginals`.
+
+    A polynomial need not be monotone, and then its density has poles. `marginals` gives the density instead.
+    """
+
+    coefficients: jax.Array
+    marginals: Marginals
+
+    @property
+    def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.marginals.dimension
+
+    def _transform(self, noise: jax.Array) -> jax.Array:
+        return hermite.evaluate(self.coefficients, noise)
+
+    def _log_prob(self, z: jax.Array) -> jax.Array:
+        return self.marginals._log_prob(z)
+
+
+@saved("latent.fitted")
+class FittedLaw(Law):
+    """A law fitted to samples. `kind` says which; it is never `"auto"`."""
+
+    # A draw is `location + scale * (factor @ base)[places]`. A constant entry has no scale.
+
+    kind: str = eqx.field(static=True)
+    _base: Law
+    _location: jax.Array
+    _scale: jax.Array
+    _factor: jax.Array | None = None
+    """Lower triangular."""
+    _places: jax.Array | None = None
+
+    @property
+    def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._base.dimension
+
+    def _transform(self, noise: jax.Array) -> jax.Array:
+        draws = self._base._transform(noise)
+        if self._factor is not None:
+            draws = draws @ jnp.tril(self._factor).T
+        if self._places is not None:
+            draws = draws[:, jnp.round(self._places).astype(int)]
+        return self._location[None, :] + self._scale[None, :] * draws
+
+    def _log_prob(self, z: jax.Array) -> jax.Array:
+        varies = self._scale > 0
+        scale = jnp.where(varies, self._scale, 1)
+        z = jnp.where(varies[None, :], (z - self._location[None, :]) / scale[None, :], 0)
+        # The base law has a standard normal in a constant entry's place, whose density is taken out again.
+        log_volume = jnp.where(varies, jnp.log(scale), -math.log(2 * math.pi) / 2).sum()
+        if self._places is not None:
+            z = z[:, jnp.argsort(self._places)]
+        if self._factor is not None:
+            z = solve_triangular(self._factor, z.T, lower=True).T
+            log_volume += jnp.log(jnp.diagonal(self._factor)).sum()
+        return self._base._log_prob(z) - log_volume
+
+    def __repr__(self) -> str:
+        return f"FittedLaw(kind={self.kind!r}, dimension={self.dimension})"

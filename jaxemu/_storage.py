@@ -28,7 +28,7 @@ _HOMES = {
     "columns": "_core.columns",
     "report": "_core.report",
     "conditioned": "_core.conditioned",
-    "inputs": "_core.inputs",
+    "basis": "_core.basis",
     "covariance": "covariance",
     "domains": "domains",
     "latent": "latent",

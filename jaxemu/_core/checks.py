@@ -43,6 +43,16 @@ def under_trace(*trees: Any) -> bool:
     return is_traced(trees, jax.lax.iota(np.int32, 1))
 
 
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if anything in `trees` is traced, else NumPy, which compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
+def settle(tree: Any) -> Any:
+    """`tree` with NumPy arrays in place of the JAX arrays whose values are known."""
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, Tracer) else jax.device_get(leaf), tree)
+
+
 def need_sizes(function: str, **sizes: Any) -> None:
     """Under a trace, refuse a size that is still to be chosen from the data (`None` or `"auto"`)."""
     missing = [name for name, size in sizes.items() if size is None or (type(size) is str and size == "auto")]

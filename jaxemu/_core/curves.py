@@ -1,0 +1,87 @@
+"""Standardised observations of several functions, padded to common shapes. NumPy where values are known."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxemu_kernels.staging import bucket
+
+from .checks import Data, float_type, namespace
+
+
+class Curves(NamedTuple):
+    """Functions observed at `x`, which has a first axis of length one where they share their points."""
+
+    x: Any
+    """`(R or 1, n, d)`."""
+    y: Any
+    """`(R, n)`, zero where not observed."""
+    rows: Any
+    """`(R, n)`, one where observed and else zero."""
+
+    def take(self, indices: Data, keep: Data | None = None) -> "Curves":
+        """The curves at `indices`; one that `keep` is false for becomes padding."""
+        xp = namespace(self, indices)
+        x, y, rows = (xp.asarray(array) for array in self)
+        rows = rows[indices] if keep is None else xp.where(keep[:, None], rows[indices], 0)
+        return Curves(x if len(x) == 1 else x[indices], y[indices] * rows, rows)
+
+    def padded(self, size: int) -> "Curves":
+        """With `size` curves, and the points rounded up to a bucket."""
+        xp, points = namespace(self), (0, bucket(self.y.shape[1]) - self.y.shape[1])
+        curves = (0, size - len(self.y))
+        x = xp.pad(self.x, ((0, 0) if len(self.x) == 1 else curves, points, (0, 0)), mode="edge")
+        return Curves(x, xp.pad(self.y, (curves, points)), xp.pad(self.rows, (curves, points)))
+
+    def representatives(self, count: int, eligible: Data | None = None) -> tuple[Data, Data]:
+        """Indices of `count` curves that span the range of averages, and which of them are not padding."""
+        counts = self.rows.sum(axis=1)
+        averages = (self.y + 0.01 * self.y**2).sum(axis=1) / namespace(self).maximum(counts, 1)
+        return evenly(averages, counts > 0 if eligible is None else eligible, count)
+
+    def thinned(self, count: int) -> "Curves":
+        """With at most `count` points a curve."""
+        if self.y.shape[1] <= count:
+            return self
+        xp = namespace(self)
+        x = xp.broadcast_to(self.x, (len(self.y), *self.x.shape[1:]))
+        slant = np.sqrt(np.arange(2, x.shape[2] + 2, dtype=x.dtype))
+        indices, keep = evenly((x * slant[None, None]).sum(axis=2) + 1e-4 * self.y, self.rows > 0, count)
+        rows = keep.astype(self.rows.dtype)
+        x = xp.take_along_axis(x, indices[..., None], axis=1)
+        return Curves(x, xp.take_along_axis(self.y, indices, axis=1) * rows, rows)
+
+
+def evenly(keys: Data, eligible: Data, count: int) -> tuple[Data, Data]:
+    """`count` of the eligible entries on the last axis, evenly spaced in the order of `keys`.
+
+    The choice is the same however the entries are ordered. The second result is false for padding.
+    """
+    xp = namespace(keys, eligible)
+    order = xp.argsort(xp.where(eligible, keys, np.inf), axis=-1, stable=True)
+    available = eligible.sum(axis=-1, keepdims=True).astype(keys.dtype)
+    slots = np.arange(count, dtype=keys.dtype).reshape((1,) * (keys.ndim - 1) + (count,))
+    ranks = xp.where(available > count, (slots + 0.5) * available / count, slots)
+    ranks = xp.minimum(ranks, keys.shape[-1] - 1).astype(np.int32)
+    return xp.take_along_axis(order, ranks, axis=-1), slots < available
+
+
+def standardise(y: Data, seen: Data, axis: int | None = None) -> tuple[Data, Data, Data]:
+    """`y` with zero mean and unit variance where `seen`, and zero elsewhere; and that mean and deviation.
+
+    Values that differ only by rounding are a constant, whose deviation is zero.
+    """
+    xp = namespace(y, seen)
+    y, count = xp.where(seen, y, 0), seen.sum(axis=axis, keepdims=True).astype(y.dtype)
+    mean = y.sum(axis=axis, keepdims=True) / count
+    centred = xp.where(seen, y - mean, 0)
+    mean = mean + centred.sum(axis=axis, keepdims=True) / count
+    centred = xp.where(seen, y - mean, 0)
+    largest = xp.abs(centred).max(axis=axis, keepdims=True)
+    varies = largest > 8 * float(np.finfo(y.dtype).eps) * xp.abs(mean)
+    largest = xp.where(varies, largest, 1)
+    sd = largest * xp.sqrt(
+        xp.where(varies, ((centred / largest) ** 2).sum(axis=axis, keepdims=True) / count, 1)
+    )
+    standard = xp.where(varies, centred / sd, 0).astype(float_type())
+    return standard, xp.squeeze(mean, axis), xp.squeeze(xp.where(varies, sd, 0), axis)

@@ -1,0 +1,65 @@
+"""The values that the seismic simulators accept. The limits are wide, and mostly catch a wrong unit."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.checks import Data, as_array, as_points, column_names
+from .._core.columns import find_column
+from .._core.errors import InputError
+
+
+class Range(NamedTuple):
+    """An input's name, its limits, and its unit in words."""
+
+    name: str
+    lower: float
+    upper: float
+    unit: str
+
+    def __str__(self) -> str:
+        return f"between {self.lower:g} and {self.upper:g} ({self.unit})"
+
+
+def read_rows(x: Any, ranges: Sequence[Range], name: str = "x") -> Data:
+    """`(n, d)` rows within their ranges. A frame's columns are matched by name."""
+    given = column_names(x) if hasattr(x, "columns") else None
+    if given:
+        x = x.iloc[:, [find_column(given, column.name, name) for column in ranges]]
+    rows, _ = as_points(x, name)
+    if rows.shape[1] != len(ranges):
+        raise InputError(
+            f"{name} must have shape (n, {len(ranges)}), one run a row with the columns "
+            f"{', '.join(column.name for column in ranges)}, but has shape {np.shape(x)}"
+        )
+    if isinstance(rows, np.ndarray):
+        for values, column in zip(rows.T, ranges, strict=True):
+            outside = (values < column.lower) | (values > column.upper)
+            if outside.any():
+                row = int(outside.argmax())
+                raise InputError(
+                    f"{name} has {values[row]:.6g} in row {row}, column {column.name!r}, which must lie "
+                    f"{column}; check its unit and the order of the columns"
+                )
+    return rows
+
+
+def as_number(value: Any, allowed: Range) -> float:
+    """A Python number within its range."""
+    number = as_array(value, allowed.name)
+    if not isinstance(number, np.ndarray) or number.ndim or not allowed.lower <= number <= allowed.upper:
+        raise InputError(f"{allowed.name} must be a Python number {allowed}, not {value!r}")
+    return float(number)
+
+
+def set_number(owner: Any, allowed: Range) -> None:
+    """Check a frozen dataclass's field, and store it as a float, which can be hashed."""
+    object.__setattr__(owner, allowed.name, as_number(getattr(owner, allowed.name), allowed))
+
+
+def uniform_laws(bounds: Any) -> tuple[Any, ...]:
+    """A frozen uniform law for each pair of bounds."""
+    from scipy import stats
+
+    return tuple(stats.uniform(float(lower), float(upper - lower)) for lower, upper in bounds)

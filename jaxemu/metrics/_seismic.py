@@ -1,1 +1,123 @@
-__all__ = []
+"""How well the predicted law of a positive output matches a reference (Yi and Taflanidis, section 5.3).
+
+Each law is given as a tuple of the mean and the standard deviation of the output's logarithm, as from
+`risk.log_moments`, or as an array of runs, `(replicates, n)`. Several outputs add a last axis.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxemu_kernels import safe
+from jaxemu_kernels.staging import kernel
+
+from .._core.checks import Data, as_array, to_device
+from .._core.errors import InputError
+
+__all__ = ["ad_kl", "cc_m", "cc_s"]
+
+
+def ad_kl(predicted: Any, reference: Any) -> jax.Array:
+    """The Kullback-Leibler divergence of lognormal laws, KL(reference ‖ predicted), averaged over n points.
+
+    Each argument is a tuple `(mean, sd)` of the output's logarithm, each `(n,)`, or `(replicates, n)` runs.
+    Runs add about 1 / replicates to the score. A last axis of outputs gives a score for each.
+
+    >>> import jaxemu as je
+    >>> round(float(je.metrics.ad_kl(([0.0], [1.0]), ([0.1], [1.0]))), 3)
+    0.005
+    """
+    laws = _read_both(predicted, reference)
+    for name, (_, sd) in zip(("predicted", "reference"), laws, strict=True):
+        if isinstance(sd, np.ndarray) and (sd == 0).any():
+            raise InputError(
+                f"{name} does not vary at point {np.argwhere(sd == 0)[0, 0]}, where the divergence is "
+                "infinite; leave that point out"
+            )
+    return _divergence(*(to_device(part) for law in laws for part in law))
+
+
+def cc_m(predicted: Any, reference: Any) -> jax.Array:
+    """The correlation over n points of the predicted and the reference median, exp(mean of the logarithm).
+
+    Arguments are as for `ad_kl`. Where either does not vary from point to point, the result is zero.
+
+    >>> import jaxemu as je
+    >>> round(float(je.metrics.cc_m(([0, 1, 2], [1, 1, 1]), ([1, 2, 3], [1, 1, 1]))), 3)
+    1.0
+    """
+    first, second = (
+        to_device(law[0] - law[0].max(axis=0, keepdims=True)) for law in _read_both(predicted, reference)
+    )
+    return _correlation(jnp.exp(first), jnp.exp(second))
+
+
+def cc_s(predicted: Any, reference: Any) -> jax.Array:
+    """The correlation over n points of the predicted and the reference standard deviation of the logarithm.
+
+    Arguments are as for `ad_kl`. Where either does not vary from point to point, the result is zero.
+
+    >>> import jaxemu as je
+    >>> round(float(je.metrics.cc_s(([0, 0, 0], [1, 2, 3]), ([0, 0, 0], [1, 3, 2]))), 3)
+    0.5
+    """
+    return _correlation(*(to_device(law[1]) for law in _read_both(predicted, reference)))
+
+
+def _read_both(predicted: Any, reference: Any) -> tuple[tuple[Data, Data], tuple[Data, Data]]:
+    first, second = _read(predicted, "predicted"), _read(reference, "reference")
+    if first[0].shape != second[0].shape:
+        raise InputError(
+            f"predicted has moments of shape {first[0].shape} but reference of shape {second[0].shape}; "
+            "give both at the same points, with any replicates on the first axis"
+        )
+    return first, second
+
+
+def _read(law: Any, name: str) -> tuple[Data, Data]:
+    if isinstance(law, tuple):
+        parts = [as_array(part, name) for part in law]
+        if (
+            len(parts) != 2
+            or parts[0].shape != parts[1].shape
+            or parts[0].ndim not in (1, 2)
+            or not parts[0].size
+        ):
+            raise InputError(
+                f"{name}, as a tuple, must be (mean, sd), each of shape (n,) or (n, k), "
+                f"but has shapes {[part.shape for part in parts]}"
+            )
+        if isinstance(parts[1], np.ndarray) and (parts[1] < 0).any():
+            raise InputError(f"{name} has a negative sd; give (mean, sd) in that order")
+        return parts[0], parts[1]
+    runs = as_array(law, name)
+    if runs.ndim not in (2, 3) or len(runs) < 2 or not runs.size:
+        raise InputError(
+            f"{name} must be a tuple (mean, sd), or runs of shape (replicates, n) or (replicates, n, k) "
+            f"with at least two replicates, but has shape {runs.shape}"
+        )
+    if isinstance(runs, np.ndarray) and (runs <= 0).any():
+        raise InputError(
+            f"{name} is not positive at index {tuple(np.argwhere(runs <= 0)[0].tolist())}; "
+            "pass the runs themselves, or a tuple (mean, sd) of their logarithms"
+        )
+    logs = np.log(runs) if isinstance(runs, np.ndarray) else jnp.log(runs)
+    return logs.mean(axis=0), (logs - logs[:1]).std(axis=0, ddof=1)
+
+
+@kernel()
+def _divergence(mean: jax.Array, sd: jax.Array, true_mean: jax.Array, true_sd: jax.Array) -> jax.Array:
+    ratio = true_sd / sd
+    return jnp.mean((ratio**2 + ((true_mean - mean) / sd) ** 2 - 1) / 2 - jnp.log(ratio), axis=0)
+
+
+@kernel()
+def _correlation(first: jax.Array, second: jax.Array) -> jax.Array:
+    def unit(values: jax.Array) -> jax.Array:
+        values = values - values[:1]  # Exactly zero for a constant, which its own mean may miss by rounding.
+        values = values - values.mean(axis=0, keepdims=True)
+        return safe.divide(values, safe.sqrt(jnp.sum(values**2, axis=0, keepdims=True)))
+
+    return jnp.sum(unit(first) * unit(second), axis=0)

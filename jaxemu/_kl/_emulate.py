@@ -1,0 +1,1 @@
+emulate_field = None

@@ -1,0 +1,90 @@
+"""The largest eigenvalues of a symmetric operator, by block Lanczos iteration with thick restarts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_MAX_CYCLES = 40
+
+
+class Ritz(NamedTuple):
+    """More pairs than were asked for, descending. Only those asked for have converged."""
+
+    values: Float[Array, " k"]
+    vectors: Float[Array, "n k"]
+    residual: Float[Array, ""]
+    """The largest residual of the pairs asked for, over the first eigenvalue."""
+    lowest: Float[Array, ""]
+    """An upper bound on the smallest eigenvalue."""
+
+
+def sizes(count: int, block: int) -> tuple[int, int]:
+    """How many vectors survive a restart, and how many the basis holds."""
+    keep = -(-3 * count // (2 * block)) * block
+    return keep, keep + max(-(-5 * count // (2 * block)), 4) * block
+
+
+class _Walk(NamedTuple):
+    basis: Float[Array, "width n"]
+    """One vector a row."""
+    projected: Float[Array, "width width"]
+    current: Float[Array, "n block"]
+    link: Float[Array, "block width"]
+    """The product of `current`, the operator and the basis."""
+
+
+def _advance(apply: Callable[[Array], Array], walk: _Walk, start: Array, noise: Array) -> _Walk:
+    """Put `current` into the basis at row `start`, and find the block after it."""
+    eps = float(jnp.finfo(noise.dtype).eps)
+    basis = lax.dynamic_update_slice_in_dim(walk.basis, walk.current.T, start, 0)
+    image = apply(walk.current)
+    rows = lax.dynamic_update_slice_in_dim(walk.link, walk.current.T @ image, start, 1)
+    rest = image - (rows @ basis).T
+    # Noise at the level of rounding keeps the block's rank full once the operator's range is exhausted.
+    new = jnp.linalg.qr(rest + 16 * eps * (jnp.linalg.norm(image, axis=0, keepdims=True) + eps) * noise)[0]
+    new -= ((basis @ new).T @ basis).T
+    new = lax.linalg.triangular_solve(jnp.linalg.cholesky(new.T @ new), new, lower=True, transpose_a=True)
+    link = lax.dynamic_update_slice_in_dim(jnp.zeros_like(rows), new.T @ rest, start, 1)
+    return _Walk(basis, lax.dynamic_update_slice_in_dim(walk.projected, rows, start, 0), new, link)
+
+
+def largest(apply: Callable[[Array], Array], size: int, dtype: Any, count: int, block: int) -> Ritz:
+    """At least `count` pairs of an operator of norm at most 1 on `(size, block)` arrays.
+
+    `block` must be no less than the multiplicity of any eigenvalue that is wanted.
+    """
+    keep, width = sizes(count, block)
+    tolerance = max(3e-8, 8 * float(jnp.finfo(dtype).eps))
+    noise = jax.random.uniform(jax.random.key(0), (size, block), dtype, -1, 1) * (3 / size) ** 0.5
+
+    def extend(step: Array, walk: _Walk) -> _Walk:
+        return _advance(apply, walk, step * block, jnp.roll(noise, step + 1, axis=0))
+
+    def cycle(state: tuple[Array, Ritz, Array, Array]) -> tuple[Array, Ritz, Array, Array]:
+        done, ritz, current, link = state
+        room = ((0, 0), (0, width - keep))
+        projected = jnp.diag(jnp.pad(ritz.values, room[1]))
+        walk = _Walk(jnp.pad(ritz.vectors, room).T, projected, current, jnp.pad(link, room))
+        first = jnp.where(done > 0, keep // block, 0)
+        # The first cycle mostly ends close to the tolerance, and by then a step gains well over a digit.
+        wanted = jnp.ceil(jnp.log(ritz.residual / tolerance) / 3.2).astype(jnp.int32)
+        last = jnp.where(done == 1, jnp.minimum(first + wanted, width // block), width // block)
+        walk = lax.fori_loop(first, last, extend, walk)
+        values, vectors = jnp.linalg.eigh(walk.projected, UPLO="L", symmetrize_input=False)
+        lowest, values, vectors = values[0], values[::-1][:keep], vectors[:, ::-1][:, :keep]
+        link = walk.link @ vectors
+        residual = jnp.linalg.norm(link[:, :count], axis=0).max() / jnp.maximum(values[0], tolerance)
+        ritz = Ritz(values, (vectors.T @ walk.basis).T, residual, jnp.minimum(ritz.lowest, lowest))
+        return done + 1, ritz, walk.current, link
+
+    def unfinished(state: tuple[Array, Ritz, Array, Array]) -> Array:
+        return (state[0] < _MAX_CYCLES) & (state[1].residual > tolerance)
+
+    one = jnp.ones((), dtype)
+    empty = Ritz(jnp.zeros(keep, dtype), jnp.zeros((size, keep), dtype), one, one)
+    start = jnp.zeros((), jnp.int32), empty, jnp.linalg.qr(noise)[0], jnp.zeros((block, keep), dtype)
+    return lax.while_loop(unfinished, cycle, start)[1]

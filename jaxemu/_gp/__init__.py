@@ -1,0 +1,7 @@
+"""Gaussian processes: kriging with no noise, constant noise or noise that varies with the inputs."""
+
+from ._fit import fit_gp
+from ._hetgp import fit_hetgp
+from ._model import GaussianProcess
+
+__all__ = ["GaussianProcess", "fit_gp", "fit_hetgp"]

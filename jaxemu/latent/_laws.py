@@ -7,10 +7,54 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jaxemu_kernels import hermite, monotone
+from jaxemu_kernels import autoregression, hermite, monotone, vine
+from jaxemu_kernels.backend import JAX
 
+from .._core.checks import Data
 from .._core.law import Law
 from .._core.saved import saved
+
+# A law's arrays are NumPy's only while a fit assembles it on the host.
+
+
+@saved("latent.vine")
+class Vine(Law):
+    """Normal scores joined by a C-vine or a D-vine. See `jaxemu_kernels.vine` for the arrays."""
+
+    order: Data
+    drawable: Data
+    pairs: Data
+
+    @property
+    def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.order.shape[-1]
+
+    def _transform(self, noise: jax.Array) -> jax.Array:
+        return vine.transform(self.order, self.drawable, self.pairs, noise.T).T
+
+    def _log_prob(self, z: jax.Array) -> jax.Array:
+        return vine.log_density(self.order, self.drawable, self.pairs, z.T)
+
+
+@saved("latent.autoregression")
+class Autoregression(Law):
+    """Scores that each follow the earlier ones. See `jaxemu_kernels.autoregression` for the arrays."""
+
+    weights: Data
+    intercepts: Data
+    residuals: monotone.Table
+
+    @property
+    def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.intercepts.shape[-1]
+
+    def _transform(self, noise: jax.Array) -> jax.Array:
+        return autoregression.transform(JAX, (self.weights, self.intercepts, self.residuals), noise.T).T
+
+    def _log_prob(self, z: jax.Array) -> jax.Array:
+        return autoregression.log_densities(JAX, (self.weights, self.intercepts, self.residuals), z.T).sum(
+            axis=0
+        )
 
 
 @saved("latent.marginals")
@@ -28,10 +72,10 @@ class Marginals(Law):
         if self.copula is not None:
             size = self.copula.dimension
             noise = jnp.concatenate([self.copula._transform(noise[:, :size]), noise[:, size:]], axis=1)
-        return monotone.to_values(self.table, noise.T).T
+        return monotone.to_values(JAX, self.table, noise.T).T
 
     def _log_prob(self, z: jax.Array) -> jax.Array:
-        scores, log_rates = monotone.to_scores(self.table, z.T)
+        scores, log_rates = monotone.to_scores(JAX, self.table, z.T)
         size = 0 if self.copula is None else self.copula.dimension
         total = log_rates.sum(axis=0) + monotone.log_normal(scores[size:]).sum(axis=0)
         return total if self.copula is None else total + self.copula._log_prob(scores[:size].T)
@@ -44,7 +88,7 @@ class HermiteChaos(Law):
     A polynomial need not be monotone, and then its density has poles. `marginals` gives the density instead.
     """
 
-    coefficients: jax.Array
+    coefficients: Data
     marginals: Marginals
 
     @property
@@ -66,11 +110,11 @@ class FittedLaw(Law):
 
     kind: str = eqx.field(static=True)
     _base: Law
-    _location: jax.Array
-    _scale: jax.Array
-    _factor: jax.Array | None = None
+    _location: Data
+    _scale: Data
+    _factor: Data | None = None
     """Lower triangular."""
-    _places: jax.Array | None = None
+    _places: Data | None = None
 
     @property
     def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -1,15 +1,12 @@
 """Increasing maps between a normal score and a value: rational quadratic splines with straight tails.
 
 The spline is that of Gregory and Delbourgo. It increases for any positive slopes and inverts in closed form.
-A table is `(scores, values, log_slopes)` at the knots, each `(..., KNOTS)`.
+A table holds `r` maps as `(scores, values, log_slopes)` at the knots, each `(r, KNOTS)`. Points are `(r, n)`.
 """
 
 import math
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from .backend import Backend, Values
 
 KNOTS = 128
 # The least step between knots. It keeps ties and gaps in the data strictly increasing in float32.
@@ -18,99 +15,110 @@ _RAMP = 4e-6
 _NODES = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))
 _WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 
-Table = tuple[Array, Array, Array]
+Table = tuple[Values, Values, Values]
 
 
-def log_normal(score: Array) -> Array:
+def log_normal(score: Values) -> Values:
     """The standard normal log density."""
     return -(score**2 + math.log(2 * math.pi)) / 2
 
 
-def tabulate(scores: Array, values: Array, score_rates: Array, value_rates: Array) -> Table:
-    """One table, from a curve that never falls and its derivatives with respect to the knot's index."""
-    ramp = _RAMP * (jnp.arange(KNOTS, dtype=scores.dtype) - (KNOTS - 1) / 2)
-    return scores + ramp, values + ramp, jnp.log((value_rates + _RAMP) / (score_rates + _RAMP))
+def tabulate(on: Backend, scores: Values, values: Values, score_rates: Values, value_rates: Values) -> Table:
+    """A table, from curves that never fall and their derivatives with respect to the knot's index."""
+    ramp = _RAMP * (on.xp.arange(KNOTS, dtype=scores.dtype)[None, :] - (KNOTS - 1) / 2)
+    return scores + ramp, values + ramp, on.xp.log((value_rates + _RAMP) / (score_rates + _RAMP))
 
 
-def _cells(table: Table) -> tuple[Array, ...]:
+def _cells(on: Backend, table: Table) -> tuple[Values, ...]:
     """Each cell's first score, first value, width, height, and end slopes over the secant's."""
-    scores, values, log_slopes = table
-    width, height, slopes = jnp.diff(scores), jnp.diff(values), jnp.exp(log_slopes)
-    return scores[:-1], values[:-1], width, height, slopes[:-1] * width / height, slopes[1:] * width / height
+    scores, values, slopes = table[0], table[1], on.xp.exp(table[2])
+    width, height = scores[:, 1:] - scores[:, :-1], values[:, 1:] - values[:, :-1]
+    run = width / height
+    return scores[:, :-1], values[:, :-1], width, height, slopes[:, :-1] * run, slopes[:, 1:] * run
 
 
-def _cells_at(table: Table, knots: Array, points: Array) -> tuple[Array, ...]:
-    def halve(level: Array, index: Array) -> Array:
-        trial = index + ((KNOTS // 2) >> level).astype(index.dtype)
-        return jnp.where(knots.at[trial].get(mode="promise_in_bounds") <= points, trial, index)
-
-    index = lax.fori_loop(0, KNOTS.bit_length() - 1, halve, jnp.zeros(points.shape, jnp.int32))
-    index = jnp.minimum(index, KNOTS - 2)
-    return tuple(part.at[index].get(mode="promise_in_bounds") for part in _cells(table))
+def _cells_at(on: Backend, table: Table, knots: Values, points: Values) -> tuple[Values, ...]:
+    index = on.search(knots[:, 1:-1], points)
+    index = index + (KNOTS - 1) * on.xp.arange(len(knots), dtype=index.dtype)[:, None]
+    return tuple(part.reshape(-1).take(index, mode="clip") for part in _cells(on, table))
 
 
-def _rise(t: Array, left: Array, right: Array) -> Array:
-    return t * (t + left * (1 - t)) / (1 + (left + right - 2) * t * (1 - t))
+def _rise(t: Values, left: Values, right: Values) -> Values:
+    rising = t * (t + left * (1 - t))
+    return rising / (rising + (1 - t) * (1 - t + right * t))
 
 
-def _rate(t: Array, left: Array, right: Array) -> Array:
-    both = t * (1 - t)
-    return (right * t**2 + 2 * both + left * (1 - t) ** 2) / (1 + (left + right - 2) * both) ** 2
+def _rate(t: Values, left: Values, right: Values) -> Values:
+    s = 1 - t
+    return (right * t**2 + 2 * t * s + left * s**2) / (t**2 + s**2 + (left + right) * t * s) ** 2
 
 
-def _unit(position: Array) -> Array:
+def _unit(on: Backend, position: Values) -> Values:
     """`clip` to [0, 1], but with the whole derivative at the ends, where a point may fall on a knot."""
-    return jnp.where(position < 0, 0, jnp.where(position > 1, 1, position))
+    return on.xp.where(position < 0, 0, on.xp.where(position > 1, 1, position))
 
 
-def to_value(table: Table, points: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The values that one table gives to normal scores."""
-    score, value, width, height, left, right = _cells_at(table, table[0], points)
+def _forward(on: Backend, table: Table, points: Values) -> tuple[Values, tuple[Values, ...]]:
+    score, value, width, height, left, right = _cells_at(on, table, table[0], points)
     position = (points - score) / width
-    t = _unit(position)
-    return value + height * (_rise(t, left, right) + (position - t) * jnp.where(position < 0, left, right))
+    t = _unit(on, position)
+    rise = _rise(t, left, right) + (position - t) * on.xp.where(position < 0, left, right)
+    return value + height * rise, (t, left, right, height / width)
 
 
-def to_score(table: Table, points: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """The inverse of `to_value`, and the log of its derivative."""
-    score, value, width, height, left, right = _cells_at(table, table[1], points)
+def to_values(on: Backend, table: Table, points: Values) -> Values:
+    """The values of normal scores."""
+    return _forward(on, table, points)[0]
+
+
+def to_scores(on: Backend, table: Table, points: Values) -> tuple[Values, Values]:
+    """The inverse of `to_values`, and the log of its derivative."""
+    xp = on.xp
+    score, value, width, height, left, right = _cells_at(on, table, table[1], points)
     position = (points - value) / height
-    y = _unit(position)
+    y = _unit(on, position)
     # The odds t / (1 - t) solve a quadratic. Each form of its root is free of cancellation for one sign of b.
     b = left * (1 - y) - right * y
-    root = jnp.abs(b) + jnp.sqrt(b**2 + 4 * y * (1 - y))
-    t = jnp.where(b > 0, 2 * y, root) / (root + 2 * jnp.where(b > 0, y, 1 - y))
+    root = xp.abs(b) + xp.sqrt(b**2 + 4 * y * (1 - y))
+    t = xp.where(b > 0, 2 * y, root) / (root + 2 * xp.where(b > 0, y, 1 - y))
     rate = _rate(t, left, right)
-    return score + width * (t + (position - y) / rate), -jnp.log(rate * height / width)
+    return score + width * (t + (position - y) / rate), -xp.log(rate * height / width)
 
 
-to_values = jax.vmap(to_value)
-to_scores = jax.vmap(to_score)
+def after_inverse(on: Backend, table: Table, inner: Table) -> Table:
+    """The table that takes a value of `inner` to the value that `table` gives to its score."""
+    scores, (t, left, right, secant) = _forward(on, inner, table[0])
+    ramp = _RAMP * (on.xp.arange(KNOTS, dtype=scores.dtype)[None, :] - (KNOTS - 1) / 2)
+    return scores + ramp, table[1], table[2] - on.xp.log(secant * _rate(t, left, right))
 
 
-def moments(table: Table) -> tuple[Array, Array]:
-    """The mean and the variance of the value of a standard normal score."""
-    score, value, width, height, left, right = (part[:, None] for part in _cells(table))
-    t, rule = (jnp.asarray(numbers, score.dtype)[None, :] for numbers in (_NODES, _WEIGHTS))
-    weights = rule * width * jnp.exp(log_normal(score + width * t))
+def moments(on: Backend, table: Table) -> tuple[Values, Values]:
+    """The `(r, 1)` means and variances of the values of a standard normal score."""
+    xp = on.xp
+    score, value, width, height, left, right = (part[None] for part in _cells(on, table))
+    t, rule = (xp.asarray(numbers, score.dtype)[:, None, None] for numbers in (_NODES, _WEIGHTS))
+    weights = rule * width * xp.exp(log_normal(score + width * t))
     inside = value + height * _rise(t, left, right)
 
-    side = jnp.asarray([-1, 1], score.dtype)
-    edge, end, log_slope = (part[:: KNOTS - 1] for part in table)
-    edge, slope = side * edge, side * jnp.exp(log_slope)
-    mass, density = lax.erfc(edge / math.sqrt(2)) / 2, jnp.exp(log_normal(edge))
+    side = xp.asarray([[-1, 1]], score.dtype)
+    edge, end, log_slope = (part[:, :: KNOTS - 1] for part in table)
+    edge, slope = side * edge, side * xp.exp(log_slope)
+    mass, density = on.erfc(edge / math.sqrt(2)) / 2, xp.exp(log_normal(edge))
     first = density - edge * mass
     second = mass - edge * first
 
-    total = weights.sum() + mass.sum()
-    mean = ((weights * inside).sum() + (end * mass + slope * first).sum()) / total
+    def total(cells: Values, tails: Values) -> Values:
+        return ((weights * cells).sum(axis=(0, 2)) + tails.sum(axis=1))[:, None]
+
+    whole = total(1, mass)
+    mean = total(inside, end * mass + slope * first) / whole
     end = end - mean
     tails = end**2 * mass + 2 * end * slope * first + slope**2 * second
-    return mean, ((weights * (inside - mean) ** 2).sum() + tails.sum()) / total
+    return mean, total((inside - mean[None]) ** 2, tails) / whole
 
 
-def with_moments(table: Table, mean: Array, sd: Array) -> Table:
-    """The table, shifted and scaled to this mean and standard deviation."""
-    centre, variance = moments(table)
-    factor = sd * lax.rsqrt(variance)
-    return table[0], mean + factor * (table[1] - centre), table[2] + jnp.log(factor)
+def with_moments(on: Backend, table: Table, mean: Values, sd: Values) -> Table:
+    """The table, shifted and scaled to these `(r, 1)` means and standard deviations."""
+    centre, variance = moments(on, table)
+    factor = sd / on.xp.sqrt(variance)
+    return table[0], mean + factor * (table[1] - centre), table[2] + on.xp.log(factor)

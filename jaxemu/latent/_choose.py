@@ -1,0 +1,58 @@
+"""The choice of a kind of law by cross-validation."""
+
+import math
+
+import numpy as np
+
+from jaxemu_kernels import autoregression, marginals, monotone
+
+from ._host import host
+
+# Simplest first: a later one must be clearly better.
+_CANDIDATES = ("gaussian", "parametric", "nonparametric")
+_FEWEST_ROWS = 8
+_FOLDS = 4
+# Folds are tried until this many rows have been held out.
+_ENOUGH_ROWS = 1000
+
+
+def choose(samples: np.ndarray, weights: np.ndarray) -> str:
+    """The kind with the best held-out log density, for standardised `(r, n)` samples.
+
+    The density of each variable given the earlier ones counts with its weight.
+    """
+    varies = samples.std(axis=1) > marginals.CONSTANT
+    samples, weights = samples[varies], weights[varies]
+    count = samples.shape[1]
+    if count < _FEWEST_ROWS or not varies.any():
+        return "gaussian"
+    # Sorting forgets the rows' order. Dealing them out in turn would make the folds too much alike.
+    samples = samples[:, np.lexsort(samples[::-1].round(5))]
+    folds = np.random.RandomState(0).permutation(count) % _FOLDS
+    tried = range(min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_ROWS / count)))
+    splits = [(samples[:, folds != fold], samples[:, folds == fold]) for fold in tried]
+
+    # A little of a Cauchy law is mixed in, so that one stray row cannot decide.
+    floor = -np.log(10 * count * np.pi * (1 + np.hstack([test for _, test in splits]) ** 2))
+    best, best_scores = "gaussian", None
+    for kind in _CANDIDATES:
+        densities = np.hstack([_log_densities(kind, train, test) for train, test in splits])
+        scores = weights @ np.logaddexp(densities, floor)
+        gain = scores if best_scores is None else scores - best_scores
+        if best_scores is None or gain.mean() > 0.5 * gain.std() / math.sqrt(len(gain)):
+            best, best_scores = kind, scores
+    return best
+
+
+def _log_densities(kind: str, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+    on, size = host(), len(train)
+    if kind == "gaussian":
+        factor = np.linalg.cholesky(np.cov(train, bias=True) + 1e-10 * np.eye(size))
+        noise = np.linalg.solve(factor, test - train.mean(axis=1, keepdims=True))
+        return monotone.log_normal(noise) - np.log(np.diagonal(factor))[:, None]
+    table = (marginals.best_family if kind == "parametric" else marginals.smoothed_plot)(on, train)
+    scores, log_rates = monotone.to_scores(on, table, test)
+    if kind == "parametric" or size == 1:
+        return log_rates + monotone.log_normal(scores)
+    model = autoregression.fit(on, marginals.scores(on, table, train))
+    return log_rates + autoregression.log_densities(on, model, scores)

@@ -36,7 +36,7 @@ def kl(
     domain: Any,
     mean: Any = 0.0,
     modes: int | None = None,
-    explained: float = 0.999,
+    explained: int | float = 0.999,
     *,
     marginal: Any = None,
     tol: float = 1e-3,

@@ -170,7 +170,7 @@ def indefinite(lowest: Any, largest: Any) -> Any:
     return lowest < -(1e-8 if lowest.dtype == np.float64 else 1e-4) * abs(largest)
 
 
-def not_positive_definite(lowest: float, largest: float) -> InputError:
+def not_positive_definite(lowest: Any, largest: Any) -> InputError:
     """The error for a covariance with these extreme eigenvalues."""
     return InputError(
         f"covariance is not positive definite on this domain: it has an eigenvalue of {lowest:.3g} beside a "

@@ -15,7 +15,7 @@ from .._core.checks import check_limit, to_device
 from ..covariance._base import Covariance
 from ._nystrom import MAX_BASIS_ENTRIES, Extension, times
 from ._region import padded
-from ._truncation import Expansion
+from ._truncation import Expansion, searched
 
 _LANDMARKS = (256, 512, 1024, 2048)
 _SAMPLE = 2048
@@ -104,7 +104,7 @@ def solve(
     else:
         return None
     rank = min(bucket(rank + 1, steps=8), size)
-    count = min(bucket(modes + spectrum.GUARD, steps=8), rank)
+    count = min(searched(modes), rank)
     landmarks = centres, to_device(whitener[:, :rank]), to_device(signs[:rank])
     values, coefficients, table, *numbers = _solve(covariance, points, shares, landmarks, count)
     values, total, lowest = jax.device_get((values, *numbers))

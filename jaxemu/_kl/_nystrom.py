@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxemu_kernels import lanczos, safe, scattered, spectrum
-from jaxemu_kernels.staging import bucket, kernel, map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks
 
 from .._core.checks import Data, check_limit, to_device
 from .._core.saved import saved
 from ..covariance._base import Covariance
 from ._functions import look_up
 from ._region import on_host, padded
-from ._truncation import Expansion
+from ._truncation import Expansion, searched
 
 MAX_DENSE = 8192
 MAX_MATRIX_FREE = 2**18
@@ -115,11 +115,11 @@ def solve(
     """`modes` modes, not yet settled; or `most`, where those cost no more."""
     size = len(nodes)
     centres, shares = padded(nodes, weights)
-    count = bucket(modes + spectrum.GUARD, steps=8)
+    count = searched(modes)
     block = _block(len(centres), count)
     if block is None:
         modes = max(modes, most or 0)
-        count = min(bucket(modes + spectrum.GUARD, steps=8), len(centres))
+        count = min(searched(modes), len(centres))
     else:
         width = lanczos.sizes(count, block)[1]
         remedy = (
@@ -138,7 +138,7 @@ def solve(
 
 def settled(found: Expansion, nodes: Data, weights: Data, count: int) -> Expansion:
     """The same expansion with its first `count` modes, and a few more, fixed."""
-    size = min(bucket(count + spectrum.GUARD, steps=8), len(found.values))
+    size = min(searched(count), len(found.values))
     values, basis = found.values[:size], found.basis if size == len(found.values) else found.basis.first(size)
     basis = settle(to_device(values), basis, *padded(nodes, weights), to_device(found.slack))
     return found._replace(values=values, basis=basis, usable=min(found.usable, size))

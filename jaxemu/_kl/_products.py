@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxemu_kernels import line, safe, spectrum
-from jaxemu_kernels.staging import bucket, kernel, map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks
 
 from .._core.checks import check_limit, is_traced, to_device
 from .._core.saved import saved
@@ -19,7 +19,7 @@ from ..covariance._base import Covariance
 from ..domains._nurbs import span_rule
 from ._functions import Local, is_stationary
 from ._region import Region, library, on_host, safe_ratio
-from ._truncation import Expansion, Request, suffices
+from ._truncation import Expansion, Request, searched, suffices
 
 MAX_MODES = 2**16
 # The elements of a numerical problem on a line, and the modes that each of them resolves.
@@ -74,11 +74,13 @@ class Products(eqx.Module):
         return math.prod(parts[1:], start=parts[0])
 
     def first(self, count: int) -> "Products":
+        def cut(factor: Any, used: int) -> Any:
+            return jax.tree.map(lambda a: to_device(a[..., :used]), on_host(factor))
+
         index, factors = on_host(self.index)[:, :count], self.factors
         if isinstance(index, np.ndarray) and not is_traced(factors):
             factors = tuple(
-                jax.tree.map(lambda a, used=int(row.max()) + 1: to_device(a[..., :used]), on_host(factor))
-                for factor, row in zip(factors, index, strict=True)
+                cut(factor, int(row.max()) + 1) for factor, row in zip(factors, index, strict=True)
             )
         return Products(self.lower, self.widths, factors, to_device(index))
 
@@ -175,7 +177,7 @@ def expand(factors: list[Covariance], region: Region, request: Request) -> Expan
     check_limit(request.modes or 0, MAX_MODES, "modes", "keep fewer")
     lower, widths = region.lower, region.upper - region.lower
     analytic = [_is_exponential(factor) for factor in factors]
-    count = bucket(request.modes + spectrum.GUARD) if request.modes else 256
+    count = searched(request.modes) if request.modes else 256
     needed = min(request.modes or 1, 2 * count ** (1 / len(factors)))
     start = next((e for e in _ELEMENTS if _MODES_PER_ELEMENT * e >= needed), _ELEMENTS[-1])
     elements, solved = [start] * len(factors), {}

@@ -174,7 +174,7 @@ class Region:
             return on_host(patches[patch]._points(to_device(unit)))
         return self.lower[None, :] + (self.upper - self.lower)[None, :] * _like(unit, self.lower)
 
-    def rule(self, total: float, shares: np.ndarray, least: int = 3) -> tuple[Data, Data]:
+    def rule(self, total: int | float, shares: np.ndarray, least: int = 3) -> tuple[Data, Data]:
         """About `total` quadrature nodes, as many in each direction as its share asks, and their weights."""
         patches = patches_of(self.domain)
         counts = shares * (total / max(len(patches), 1) / shares.prod()) ** (1 / self.rank)

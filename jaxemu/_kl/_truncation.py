@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu_kernels import safe
-from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.spectrum import GUARD
+from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
 from .._core.checks import Data
 from ..covariance._base import Covariance
@@ -44,7 +45,12 @@ class Expansion(NamedTuple):
     """How far apart the solver may have left equal eigenvalues, over the first."""
 
 
-def count_modes(values: np.ndarray, total: float, modes: int | None, explained: float) -> tuple[int, bool]:
+def searched(modes: int) -> int:
+    """How many modes to find in order to keep `modes`: a few more, at one of a few compiled sizes."""
+    return bucket(modes + GUARD, minimum=16)
+
+
+def count_modes(values: np.ndarray, total: Any, modes: int | None, explained: float) -> tuple[int, bool]:
     """How many of the descending `values` to keep, and whether they suffice or more must be found.
 
     `explained` never parts equal eigenvalues, so the field keeps the symmetry of its domain.

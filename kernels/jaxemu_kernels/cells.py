@@ -4,6 +4,7 @@ import itertools
 import math
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from . import safe
@@ -53,7 +54,7 @@ def node_shares(
             for rows in itertools.combinations(range(vertices.shape[2]), rank)
         ]
     )
-    largest = jnp.abs(oriented).max(axis=(0, 2), keepdims=True)
+    largest = jnp.abs(lax.stop_gradient(oriented)).max(axis=(0, 2), keepdims=True)
     unit = safe.divide(oriented, largest)
     size = largest[0] * safe.sqrt((unit**2).sum(axis=0))
     folded = ((unit * unit[:, :, :1]).sum(axis=0) < -1e-3).any(axis=1)

@@ -12,7 +12,8 @@ def _squared_distances(first: Array, second: Array) -> Array:
     return total([(first[:, None, i] - second[None, :, i]) ** 2 for i in range(first.shape[1])])
 
 
-def _unit(points: Array) -> Array:
+def unit(points: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    """The points, scaled to fill the unit cube."""
     lower = points.min(axis=0, keepdims=True)
     return safe.divide(points - lower, points.max(axis=0, keepdims=True) - lower)
 
@@ -24,24 +25,28 @@ def _generic(points: Array) -> Array:
 
 def tilt(points: Float[Array, "n d"]) -> Float[Array, " n"]:
     """A linear function, from 0 at the lower corner to 1 at the upper, that no reflection keeps."""
-    return (_unit(points) * _generic(points)).sum(axis=1) / _generic(points).sum()
+    return (unit(points) * _generic(points)).sum(axis=1) / _generic(points).sum()
 
 
 def ridges(points: Float[Array, "n d"]) -> Float[Array, " n"]:
     """A function within [0, 1] whose kinks give it a share of every frequency, off every axis of symmetry."""
     numbers = _generic(points)
-    return (jnp.abs(_unit(points) - 0.43 * numbers) * numbers**2).sum(axis=1) / (numbers**2).sum()
+    return (jnp.abs(unit(points) - 0.43 * numbers) * numbers**2).sum(axis=1) / (numbers**2).sum()
 
 
-def spread_subset(points: Float[Array, "n d"], count: int) -> Int[Array, " count"]:
-    """Rows of which each is the farthest from all before it."""
+def spread_subset(
+    points: Float[Array, "n d"], count: int, first: Array | None = None
+) -> Int[Array, " count"]:
+    """Rows of which each is the farthest from all before it. The first is by default the uppermost."""
 
-    def step(distances: Array, _: None) -> tuple[Array, Array]:
-        row = jnp.argmax(distances)
-        return jnp.minimum(distances, bias * _squared_distances(points, points[row][None])[:, 0]), row
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        distances, row = state
+        distances = jnp.minimum(distances, bias * _squared_distances(points, points[row][None])[:, 0])
+        return (distances, jnp.argmax(distances).astype(row.dtype)), row
 
     bias = 1 + 1e-3 * tilt(points)  # On a regular grid, rounding would otherwise choose among equals.
-    return lax.scan(step, bias * float(jnp.finfo(points.dtype).max) / 2, length=count)[1]
+    start = jnp.full_like(bias, jnp.inf), jnp.argmax(bias) if first is None else first
+    return lax.scan(step, start, length=count)[1]
 
 
 def interpolate(

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from . import safe
@@ -38,7 +39,7 @@ def invert_cubic(value: Float[Array, "*shape"], table: Float[Array, "2 m"]) -> F
     return jnp.where(value >= table[0, -1] + size * table[1, -1], 2 * size, beyond)
 
 
-def scores(dtype: jnp.dtype) -> Float[Array, " q"]:
+def scores(dtype: DTypeLike) -> Float[Array, " q"]:
     """The normal scores at which `hermite` wants a map's values."""
     return jnp.linspace(-12, 12, _POINTS, dtype=dtype)
 

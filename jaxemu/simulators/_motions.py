@@ -111,7 +111,7 @@ class GroundMotion(abc.ABC):
         size = bucket(self.steps + math.ceil(20 / self.dt))
         response = transfer(2j * np.pi * np.fft.rfftfreq(size, self.dt))
         return ground_motion.high_pass(
-            record, jax.lax.complex(to_device(response.real), to_device(response.imag))
+            record, jax.lax.complex(to_device(np.real(response)), to_device(np.imag(response)))
         )
 
 

@@ -254,7 +254,9 @@ def _respond(
     simulator: ShearFrame | Oscillator, structure: jax.Array, records: jax.Array, dt: float
 ) -> jax.Array:
     structure = jnp.broadcast_to(structure, (len(records), structure.shape[1]))
-    return map_blocks(lambda block: simulator._peaks(*block, dt), (structure, records), size=_BLOCK)
+    return map_blocks(
+        lambda block: simulator._peaks(block[0], block[1], dt), (structure, records), size=_BLOCK
+    )
 
 
 @kernel()

@@ -74,7 +74,7 @@ class Space:
             check_support(points, laws, names, place)
         origin, scale = [law.origin for law in laws], [law.scale for law in laws]
         xp = namespace(origin, scale)
-        return cls(Columns.of(xp.asarray(origin), xp.asarray(scale), names), laws, varying)
+        return cls(Columns.of(xp.asarray(origin), xp.asarray(scale), names, points), laws, varying)
 
     @property
     def ignored(self) -> tuple[str, ...]:

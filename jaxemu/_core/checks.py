@@ -40,7 +40,7 @@ def is_traced(*trees: Any) -> bool:
 
 def under_trace(*trees: Any) -> bool:
     """Whether results computed from `trees` will be traced, as under `jit` even those of constants are."""
-    return is_traced(trees, jax.lax.iota(np.int32, 1))
+    return is_traced(trees) or is_traced(jax.lax.iota(np.int32, 1))
 
 
 def namespace(*trees: Any) -> Any:

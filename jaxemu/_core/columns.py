@@ -4,10 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .checks import Data, Names, as_points, column_names, is_traced, to_device
+from .checks import Data, Names, as_points, column_names, is_traced, namespace, to_device
 from .errors import InputError
 from .saved import saved
 
@@ -24,22 +23,28 @@ class Columns(eqx.Module):
     fine_origin: jax.Array
     scale: jax.Array
     names: Names = eqx.field(static=True)
+    extent: jax.Array | None = None
+    """`(2, d)`: the least and the greatest standardised value in the data, if the model was fitted to data."""
 
     @classmethod
-    def of(cls, origin: Data, scale: Data, names: Names = None) -> "Columns":
-        """Columns with a given origin and scale, each `(d,)`."""
+    def of(cls, origin: Data, scale: Data, names: Names = None, points: Data | None = None) -> "Columns":
+        """Columns with a given origin and scale, each `(d,)`, for data at `points`."""
+        extent = None
+        if points is not None:
+            ends = namespace(points).stack([points.min(axis=0), points.max(axis=0)])
+            extent = to_device((ends - origin[None]) / scale[None])
         if isinstance(origin, np.ndarray):
             coarse = origin.astype(np.float32).astype(np.float64) if np.abs(origin).max() < 1e38 else origin
         else:
             coarse = jax.lax.stop_gradient(origin)
-        return cls(to_device(coarse), to_device(origin - coarse), to_device(scale), names)
+        return cls(to_device(coarse), to_device(origin - coarse), to_device(scale), names, extent)
 
     @classmethod
     def spanning(cls, points: Data, names: Names = None) -> "Columns":
         """Columns that map the range of `points` to [-1, 1], and a constant column to 0."""
-        xp = np if isinstance(points, np.ndarray) else jnp
+        xp = namespace(points)
         lower, upper = points.min(axis=0), points.max(axis=0)
-        return cls.of((lower + upper) / 2, xp.where(upper > lower, (upper - lower) / 2, 1), names)
+        return cls.of((lower + upper) / 2, xp.where(upper > lower, (upper - lower) / 2, 1), names, points)
 
     @classmethod
     def plain(cls, dimension: int, names: Names = None) -> "Columns":

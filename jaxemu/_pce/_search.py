@@ -10,7 +10,7 @@ from jaxemu_kernels.lars import Path, lars
 from jaxemu_kernels.regression import rounding_error
 from jaxemu_kernels.staging import bucket, kernel
 
-from .._core import exponents
+from .._core import exponents, progress
 from .._core.basis import Basis, Space
 from .._core.checks import as_count, as_fraction, check_limit, settle, to_device
 from .._core.curves import Curves
@@ -78,6 +78,7 @@ def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: jax.Array, s
 def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int | None) -> SparseFits:
     """Run LARS for every curve on one hyperbolic set. This is pure, and works under a trace."""
     candidates = exponents.hyperbolic(space.varying, degree, q)
+    progress.step(f"fitting degree {degree}, q {q:g}")
     count, points = curves.y.shape
     check_limit(
         len(candidates) * points, MAX_MATRIX, "the basis size times the number of points", "lower degree or q"

@@ -39,8 +39,9 @@ def fit_coefficients(
     """
     (count, points), size = curves.y.shape, len(basis.exponents)
     used = to_device(np.arange(size) < terms)
-    # Some hundreds of long trajectories fix the population as well as all would.
-    most = max(16, min(2**24 // (size * min(bucket(points), 2048)), 2**21 // size**2))
+    # A hundred or so long trajectories fix the population about as well as all would.
+    enough = bucket(max(128, 2**18 // size**2, 2**13 // points), steps=1)
+    most = max(16, min(enough, 2**24 // (size * max(size, min(bucket(points), 2048)))))
     sample = curves.take(*curves.representatives(min(bucket(count), most), teachers))
     sample = sample.thinned(max(2048, 4 * size)).padded(len(sample.y))
     prior = _population(basis, sample, used, iterations=int(np.clip(640 // size, 10, 60)))

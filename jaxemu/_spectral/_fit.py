@@ -12,6 +12,7 @@ from jaxemu_kernels.eigen import leading_pairs
 from jaxemu_kernels.regression import rounding_error
 from jaxemu_kernels.staging import bucket, kernel
 
+from .._core import progress
 from .._core.basis import Basis, Space
 from .._core.checks import (
     Data,
@@ -84,6 +85,7 @@ def fit_spectral(
     xp, size, counts = jnp if traced else np, len(chosen.order), curves.rows.sum(axis=1)
     # The paper's least squares needs more points than terms in every trajectory; else they are pooled.
     shrink = selection == "joint" or ((counts > 0) & (counts <= size)).any()
+    progress.step("fitting the trajectories")
     found = fit_coefficients(_basis(space, chosen, padded_terms(size)), size, curves, shrink=shrink)
     observed = (counts > 0).astype(counts.dtype)
     error = found.errors.sum() / counts.sum()
@@ -106,6 +108,7 @@ def fit_spectral(
     )
 
     scores = spectrum.scores[: len(counts), :kept]
+    progress.step("fitting the latent law")
     law, latent = _latent_law(scores if traced else scores[counts > 0], latent)
     if not chosen.converged:
         warn_accuracy(

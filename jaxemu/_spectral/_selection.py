@@ -9,7 +9,7 @@ import numpy as np
 from jaxemu_kernels.pursuit import Pursuit, pursue
 from jaxemu_kernels.staging import bucket, kernel
 
-from .._core import exponents
+from .._core import exponents, progress
 from .._core.basis import Basis, Space
 from .._core.checks import Data, check_limit, is_traced, namespace, settle, to_device
 from .._core.curves import Curves
@@ -21,6 +21,8 @@ _SHORT = 16
 # How many trajectories steer the search, how many make the final choice, and with how many points at most.
 _SCOUTS, _VOTERS, _POINTS = 16, 96, 1024
 _CANDIDATES, _ROUNDS, _LAST_DEGREE, _MOST_TERMS = 384, 16, 30, 192
+# A relative mean squared error that is as good as none.
+_EXACT = 1e-16
 _COUNTS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48)
 
 
@@ -92,7 +94,9 @@ def select_jointly(space: Space, curves: Curves, sizes: Sizes) -> Selection:
     if sizes.degree is not None and sizes.q is not None:
         candidates, converged = exponents.hyperbolic(space.varying, sizes.degree, sizes.q), True
     else:
-        candidates, converged = _grow(space, scouts, sizes)
+        candidates, error, converged = _grow(space, scouts, sizes)
+        # More votes help only against noise or misfit.
+        voters = scouts if error < _EXACT else voters
     found = _pursue(space, voters, candidates, sizes.terms)
     size = min(sizes.terms, len(candidates)) if sizes.terms else int(found.size)
     order = found.order[:size]
@@ -130,7 +134,7 @@ def _pursue(space: Space, curves: Curves, candidates: np.ndarray, terms: int | N
     return settle(_pursuit(basis, curves.padded(len(curves.y)), offered, np.int32(terms or 0), steps))
 
 
-def _grow(space: Space, scouts: Curves, sizes: Sizes) -> tuple[np.ndarray, bool]:
+def _grow(space: Space, scouts: Curves, sizes: Sizes) -> tuple[np.ndarray, float, bool]:
     """Find good candidates: start from the low degrees, then add the neighbours of the terms that get chosen."""
     dimension, q = int(space.varying.sum()), sizes.q or 1.0
     last = _LAST_DEGREE if sizes.degree is None else sizes.degree
@@ -145,6 +149,7 @@ def _grow(space: Space, scouts: Curves, sizes: Sizes) -> tuple[np.ndarray, bool]
 
     best, error = candidates, np.inf
     for _ in range(_ROUNDS):
+        progress.step("choosing the basis")
         found = _pursue(space, scouts, candidates, sizes.terms)
         gain = error - found.log_error
         if gain <= 0:
@@ -159,12 +164,12 @@ def _grow(space: Space, scouts: Curves, sizes: Sizes) -> tuple[np.ndarray, bool]
                 np.argsort(np.where(np.arange(len(offers)) < len(tried), -1, merit), kind="stable")[:most]
             ]
         best, error = exponents.graded(offers), found.log_error
-        if gain < 0.1 or np.array_equal(best, candidates):
+        if gain < 0.1 or error < np.log(_EXACT) or np.array_equal(best, candidates):
             break
         candidates = best
     else:
-        return best, bool(error < np.log(1e-6))
-    return best, True
+        return best, np.exp(error), bool(error < np.log(1e-6))
+    return best, np.exp(error), True
 
 
 def _with_simplest(order: Data, candidates: int) -> Data:
@@ -184,6 +189,7 @@ def _cross_validated_size(space: Space, curves: Curves, terms: np.ndarray) -> in
     folds = [np.isin(np.arange(len(curves.y)), ranked[k::3]) for k in range(min(3, len(ranked)))]
     errors: dict[int, float] = {}
     for count in (count for count in _COUNTS if count <= len(terms)):
+        progress.step(f"trying {count} terms")
         basis = space.basis(terms[:count], padded_terms(count))
         fits = (
             fit_coefficients(basis, count, curves, teachers=np.any(folds, axis=0) & ~fold) for fold in folds

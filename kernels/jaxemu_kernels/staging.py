@@ -2,14 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+with jax.ensure_compile_time_eval():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
@@ -26,13 +30,40 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older CPU code generator compiles these kernels in half the time; other devices ignore the option."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` at full precision, with the named arguments static: `@kernel()`, `@kernel("degree")`."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        return cast(Callable[P, T], jax.jit(precise(function), static_argnames=static))
+        exact = precise(function)
+        nested = jax.jit(exact, static_argnames=static)
+        # Only the outermost jit may carry compiler options.
+        outermost = functools.cache(
+            lambda: jax.jit(exact, static_argnames=static, compiler_options=_compiler_options())
+        )
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            return (nested if tracing() else outermost())(*args, **kwargs)
+
+        return call
 
     return decorate
+
+
+def tracing() -> bool:
+    """Whether a JAX transformation is in progress."""
+    return get_opaque_trace_state() != _NO_TRACE
 
 
 def bucket(size: int, *, minimum: int = 8, steps: int = 4) -> int:

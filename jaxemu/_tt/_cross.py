@@ -154,6 +154,12 @@ def generator(key: jax.Array) -> np.random.Generator:
     return np.random.default_rng(jax.device_get(jax.random.key_data(key)))
 
 
+def draws(key: jax.Array, dimension: int) -> tuple[jax.Array, jax.Array]:
+    """A shift for the columns' candidates, and test points, in one draw because each is slow to compile."""
+    bits = jax.random.bits(key, (1 + TEST_POINTS, dimension), jnp.uint32)
+    return bits[0], bits[1:].astype(float_type()) * 2.0**-32
+
+
 def box_chart(box: Box, breaks: Any = None) -> tuple[Stretch, Columns]:
     """The map from the unit cube onto the box, and its inverse."""
     check_limit(box.dimension, MAX_DIRECTIONS, "the number of directions", "fix some variables")
@@ -180,9 +186,8 @@ def box_chart(box: Box, breaks: Any = None) -> tuple[Stretch, Columns]:
 def _fixed_train(
     function: Pullback, key: jax.Array, rank: int, nodes: tuple[int, ...], tol: float
 ) -> tuple[tuple[jax.Array, ...], jax.Array, jax.Array]:
-    first, second = jax.random.split(key)
-    tests = jax.random.uniform(first, (TEST_POINTS, len(nodes)), float_type())
-    pool = _sweep.candidates(_fixed.column_count(rank), jax.random.bits(second, (len(nodes),), jnp.uint32))
+    shift, tests = draws(key, len(nodes))
+    pool = _sweep.candidates(_fixed.column_count(rank), shift)
     found = _fixed.fixed_sweep(function, pool, rank, nodes, pivot_floor(tol))
     error = cross.relative_error(trains.evaluate(function.breaks, found.cores, tests)[:, 0], function(tests))
     return found.cores, found.ranks, error

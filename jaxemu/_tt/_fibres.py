@@ -11,21 +11,34 @@ Ends = tuple[float, ...]
 
 def nodes(ends: Ends, size: int) -> np.ndarray:
     """`size` Chebyshev points on each piece. Those of the first kind avoid the knots and collapsed edges."""
-    return (np.array(ends[:-1])[:, None] + np.diff(ends)[:, None] * (_chebyshev(size) + 1) / 2).ravel()
+    local = np.sin(np.pi / 2 * (np.arange(size) + 0.5) / size) ** 2
+    return (np.array(ends[:-1])[:, None] + np.diff(ends)[:, None] * local).ravel()
 
 
-def _chebyshev(size: int) -> np.ndarray:
-    return -np.cos(np.pi * (np.arange(size) + 0.5) / size)
+def polynomials(u: np.ndarray, size: int) -> np.ndarray:
+    """`(n, size)` values of the Legendre polynomials that are orthonormal on [0, 1]."""
+    return legendre.legvander(2 * u - 1, size - 1) * np.sqrt(2 * np.arange(size) + 1)
 
 
-def _legendre(t: np.ndarray, size: int) -> np.ndarray:
-    return legendre.legvander(t, size - 1) * np.sqrt(2 * np.arange(size) + 1)
+def _local(ends: Ends, size: int, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The piece of each point, and the values there of that piece's polynomials."""
+    pieces = np.searchsorted(ends[1:-1], u, side="right")
+    width = np.diff(ends)[pieces]
+    return pieces, polynomials((u - np.array(ends)[pieces]) / width, size) / np.sqrt(width)[:, None]
+
+
+def basis(ends: Ends, size: int, u: np.ndarray) -> np.ndarray:
+    """`(n, pieces * size)` values of a core's polynomials, as `trains.bases` gives them."""
+    pieces, values = _local(ends, size, u)
+    result = np.zeros((len(u), len(ends) - 1, size))
+    result[np.arange(len(u)), pieces] = values
+    return result.reshape(len(u), -1)
 
 
 @functools.lru_cache(maxsize=64)
 def transform(size: int) -> np.ndarray:
     """The matrix from values at the Chebyshev points of [0, 1] to orthonormal Legendre coefficients."""
-    return np.linalg.inv(_legendre(_chebyshev(size), size))
+    return np.linalg.inv(polynomials(nodes((0.0, 1.0), size), size))
 
 
 def to_core(ends: Ends, values: np.ndarray, left: int) -> np.ndarray:
@@ -51,9 +64,7 @@ def evaluate(breaks: Sequence[Ends], cores: Sequence[np.ndarray], u: np.ndarray)
     state = np.ones((len(u), 1))
     for ends, core, column in zip(breaks, cores, u.T, strict=True):
         left, _, size, right = core.shape
-        pieces = np.searchsorted(ends[1:-1], column, side="right")
-        width = np.diff(ends)[pieces]
-        values = _legendre(2 * (column - np.array(ends)[pieces]) / width - 1, size) / np.sqrt(width)[:, None]
+        pieces, values = _local(ends, size, column)
         onward = np.empty((len(u), right))
         for piece in np.unique(pieces):
             chosen, matrix = np.flatnonzero(pieces == piece), core[:, piece].reshape(left, -1)

@@ -97,9 +97,8 @@ def tt_kl(
     else:
         _check_values(functions, level, region)
 
-    keys = _keys(key)
-    trains = [_crossed(functions[0], keys[0], tol, rank, modes, traced)]
-    found = _modes.decompose(functions[0], trains[0].skeleton, to_device(trains[0].error), physical)
+    trains = [_crossed(functions[0], key, tol, rank, modes, traced)]
+    found = _modes.decompose(functions[0], trains[0].skeleton, trains[0].error, physical)
     if traced:
         count = min(modes or 0, len(found.values))
     else:
@@ -111,7 +110,7 @@ def tt_kl(
     law, tensor, extras = StandardNormal(count), None, {}
     if third_cumulant is not None:
         check_limit(count, MAX_CUMULANT_MODES, "the number of modes with a third cumulant", "give modes=")
-        trains.append(_crossed(functions[1], keys[1], tol, rank, modes, traced))
+        trains.append(_crossed(functions[1], key, tol, rank, modes, traced))
         dual = (*early, to_device(found.dual[..., :count]))
         tensor = _modes.latent_cumulant(functions[1], trains[1].skeleton, dual, to_device(values), physical)
         if not traced and not np.isfinite(jax.device_get(tensor)).all():
@@ -126,7 +125,7 @@ def tt_kl(
         extras = {**_entries(trains[1], "cumulant_"), "factors": factors, "sampler_error": distance}
 
     cores = (*early, to_device(last))
-    rebuilt = _modes.rebuilt_errors(functions, cores, to_device(values), tensor, keys[2])
+    rebuilt = _modes.rebuilt_errors(functions, cores, to_device(values), tensor)
     # The train is close in L2 long before it holds all the variance of a rough covariance.
     enough = modes is not None or kept >= min(explained, 1 - max(100 * tol, 1e-3 * (len(cores) > 3)))
     if not traced:
@@ -188,11 +187,6 @@ def _check_values(functions: tuple[Pullback, ...], level: Any, region: Region) -
         _symmetric.check_symmetry(function, np.random.default_rng(0))
     if not isinstance(level, given.Level):
         given.check_mean(level, *region.probes(), positive=False)
-
-
-@jax.jit
-def _keys(key: jax.Array) -> tuple[jax.Array, ...]:
-    return tuple(jax.random.split(key, 3))
 
 
 def _crossed(

@@ -98,7 +98,8 @@ class Pullback(eqx.Module):
 
     def __call__(self, u: jax.Array) -> jax.Array:
         """`(n,)` for `(n, order * m)` parameters."""
-        return self.function._pairs(*map(self.chart._points, jnp.split(u, self.order, axis=1)))
+        places = self.chart._points(jnp.concatenate(jnp.split(u, self.order, axis=1)))
+        return self.function._pairs(*jnp.split(places, self.order))
 
     def refuse(self, u: np.ndarray, value: float) -> InputError:
         """The error for a value that is not finite."""

@@ -1,4 +1,7 @@
-"""From the trains of the cumulant functions to the modes, the eigenvalues and the factors' third cumulant."""
+"""From the trains of the cumulant functions to the modes, the eigenvalues and the factors' third cumulant.
+
+Polynomials at fixed points are tabulated on the host, which saves most of what there would be to compile.
+"""
 
 import functools
 import math
@@ -13,10 +16,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxemu_kernels import cross, cumulants, eigen, safe, spectrum, trains
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import check_limit
+from .._core.checks import check_limit, to_device
 from ..domains import Nurbs
-from ..domains._nurbs import MAX_QUADRATURE_POINTS, span_rule
-from . import _sweep, _symmetric
+from ..domains._nurbs import MAX_QUADRATURE_POINTS, span_rule, tensor_rule
+from . import _fibres, _sweep, _symmetric
+from ._cross import TEST_POINTS
 from ._fixed import Skeleton
 from ._function import Pullback
 
@@ -24,87 +28,121 @@ _PROBES = 256
 
 
 class Spectrum(NamedTuple):
-    """Every mode of the covariance's train. Columns of `last` and `dual` are cut or mixed to choose among them."""
+    """Every mode of the covariance's train. `last` and `dual` have a mode on each entry of their last axis."""
 
     values: Any
     """Descending, and zero where lost in rounding."""
     last: Any
     """The last core of the modes' train."""
     dual: Any
-    """That of the functions which take a field to its factors. It differs from `last` only in its derivative."""
+    """That of the functions which take a field to its factors; it differs from `last` in its derivative."""
     measure: Any
     total: Any
     """The integral of the true variance."""
     lowest: Any
 
 
-def _rule(chart: Any, sizes: list[int], dtype: Any) -> tuple[list[jax.Array], jax.Array, jax.Array]:
-    """Gauss nodes in each direction, and the points and weights of their grid, for products of two fibres."""
-    orders = [size + max(8 // (len(ends) - 1), 2) for size, ends in zip(sizes, chart._breaks, strict=True)]
-    rules = [span_rule(*pair) for pair in zip(chart._breaks, orders, strict=True)]
-    count = math.prod(len(nodes) for nodes, _ in rules)
-    check_limit(count, MAX_QUADRATURE_POINTS, "the number of quadrature points", "use fewer knots")
-    nodes, weights = ([jnp.asarray(rule[part], dtype) for rule in rules] for part in (0, 1))
-    grid = jnp.stack(jnp.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(count, -1)
-    return nodes, grid, functools.reduce(lambda a, b: (a[:, None] * b[None, :]).ravel(), weights)
+class _Rule(NamedTuple):
+    """Quadrature for products of two trains."""
+
+    points: jax.Array
+    weights: jax.Array
+    values: list[jax.Array] | None
+    """Each direction's polynomials at its nodes, if the Jacobian varies and so the grid must be summed."""
 
 
-def _products(
-    chart: Any, physical: bool, first: trains.Cores, second: trains.Cores
-) -> tuple[jax.Array, jax.Array]:
-    """The mean products of two trains' functions under the measure, and the domain's measure.
-
-    The Jacobian stays out of the cross, because it is not smooth at a collapsed edge.
-    """
-    dtype = first[0].dtype
-    if not (physical and isinstance(chart, Nurbs)):
-        return trains.gram(first, second), chart.width.prod() if physical else jnp.ones((), dtype)
-    nodes, grid, weights = _rule(
-        chart, [max(a.shape[2], b.shape[2]) for a, b in zip(first, second, strict=True)], dtype
+def _rule(chart: Any, physical: bool, *cores: trains.Cores) -> _Rule:
+    sizes, breaks = (
+        np.max([[core.shape[2] for core in train] for train in cores], axis=0).tolist(),
+        chart._breaks,
     )
-    weights = weights * chart._density(grid)
-    shares = safe.divide(weights, weights.sum())
-    return trains.weighted_gram(chart._breaks, first, second, nodes, shares), weights.sum()
-
-
-def _mean_variance(covariance: Pullback, physical: bool, cores: trains.Cores) -> jax.Array:
-    """The true variance's mean over the domain, which shows what the train as well as truncation has lost."""
-    chart, dtype = covariance.chart, cores[0].dtype
-    if len(cores) <= 3 or isinstance(chart, Nurbs):
-        _, grid, weights = _rule(chart, [core.shape[2] for core in cores], dtype)
-    else:
-        grid = jnp.asarray(_sweep.net(2**14, len(cores)) * 2.0**-32, dtype)
-        weights = jnp.ones(len(grid), dtype)
-    if physical and isinstance(chart, Nurbs):
-        weights = weights * chart._density(grid)
-    variances = map_blocks(lambda u: covariance.function._diagonal(chart._points(u)), grid, size=8192)
-    return variances @ safe.divide(weights, weights.sum())
+    curved = physical and isinstance(chart, Nurbs)
+    if len(sizes) > 3 and not curved:
+        return _Rule(
+            to_device(_sweep.net(2**16, len(sizes)) * 2.0**-32), to_device(np.full(2**16, 2.0**-16)), None
+        )
+    orders = [size + max(8 // (len(ends) - 1), 2) for size, ends in zip(sizes, breaks, strict=True)]
+    count = math.prod(order * (len(ends) - 1) for order, ends in zip(orders, breaks, strict=True))
+    check_limit(count, MAX_QUADRATURE_POINTS, "the number of quadrature points", "use fewer knots, or kl")
+    points, weights = tensor_rule([span_rule(*pair) for pair in zip(breaks, orders, strict=True)])
+    values = [
+        to_device(
+            _fibres.polynomials(span_rule((0.0, 1.0), order)[0], size) / np.sqrt(np.diff(ends))[:, None, None]
+        )
+        for ends, order, size in zip(breaks, orders, sizes, strict=True)
+    ]
+    return _Rule(to_device(points), to_device(weights), values if curved else None)
 
 
 @kernel("physical")
-def decompose(covariance: Pullback, skeleton: Skeleton, error: jax.Array, physical: bool) -> Spectrum:
-    """The eigenpairs of L C(P, P) L', by the paper's Algorithm 4 with Cholesky factors for QR."""
-    cores, size = skeleton.cores, len(skeleton.live)
-    gram, measure = _products(covariance.chart, physical, cores, cores)
-    eps = float(jnp.finfo(gram.dtype).eps)
-    factor = jnp.linalg.cholesky(gram + jnp.diag(jnp.where(skeleton.live, 8 * eps * jnp.diagonal(gram), 1)))
-    matrix = factor.T @ _symmetric.at_pivots(covariance, skeleton) @ factor
+def _shares(chart: Any, rule: _Rule, physical: bool) -> tuple[jax.Array, jax.Array]:
+    """Each node's share of the measure, and the measure.
+
+    The Jacobian enters here and stays out of the cross, because it is not smooth at a collapsed edge.
+    """
+    if rule.values is None:
+        return rule.weights, chart.width.prod() if physical else jnp.ones((), rule.weights.dtype)
+    weights = rule.weights * chart._density(rule.points)
+    return safe.divide(weights, weights.sum()), weights.sum()
+
+
+@kernel()
+def _mean_variance(covariance: Pullback, points: jax.Array, shares: jax.Array) -> jax.Array:
+    """Of the true covariance, which shows what the train as well as truncation has lost."""
+    chart, function = lax.stop_gradient((covariance.chart, covariance.function))
+    return map_blocks(lambda u: function._diagonal(chart._points(u)), points, size=2**16) @ shares
+
+
+def _bases(breaks: trains.Breaks, cores: trains.Cores, points: np.ndarray) -> list[jax.Array]:
+    return [
+        to_device(_fibres.basis(ends, core.shape[2], column))
+        for ends, core, column in zip(breaks, cores, points.T, strict=True)
+    ]
+
+
+_combine = kernel()(trains.combine)
+_at_pivots = kernel()(_symmetric.at_pivots)
+
+
+def decompose(covariance: Pullback, skeleton: Skeleton, error: Any, physical: bool) -> Spectrum:
+    """The eigenpairs of L C(P, P) L'."""
+    cores = skeleton.cores
+    rule = _rule(covariance.chart, physical, cores)
+    shares, measure = _shares(covariance.chart, rule, physical)
+    gram = (
+        trains.gram(cores, cores)
+        if rule.values is None
+        else trains.weighted_gram(cores, None, rule.values, shares)
+    )
+    probed = _combine(cores, _bases(covariance.breaks, cores, _sweep.net(_PROBES, len(cores)) * 2.0**-32))
+    matrix = _at_pivots(covariance, skeleton.pivots, skeleton.live)
+    values, mixings, lowest = _eigenpairs(matrix, gram, probed, to_device(error))
+    return _scaled(
+        values, cores[-1], mixings, measure, _mean_variance(covariance, rule.points, shares), lowest
+    )
+
+
+@kernel()
+def _eigenpairs(
+    matrix: jax.Array, gram: jax.Array, probed: jax.Array, error: jax.Array
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array], jax.Array]:
+    """Algorithm 4, with a Cholesky factor for QR. Gives the modes and their duals as combinations of L."""
+    size, squares = len(matrix), jnp.diagonal(gram)
+    jitter = jnp.where(squares > 0, 8 * float(jnp.finfo(gram.dtype).eps) * squares, 1)
+    factor = jnp.linalg.cholesky(gram + jnp.diag(jitter))
+    matrix = factor.T @ matrix @ factor
     scale = lax.stop_gradient(jnp.abs(matrix).max())
     values, vectors, lowest = spectrum.dense_pairs(_reunited(safe.divide(matrix, scale), error), size, 1.0)
 
     # Values at fixed points settle the basis among equal eigenvalues, and the signs, whatever the key.
-    probes = jnp.asarray(_sweep.net(_PROBES, len(cores)) * 2.0**-32, gram.dtype)
     inverse = solve_triangular(factor.T, jnp.eye(size, dtype=gram.dtype))
-    probed = trains.evaluate(covariance.breaks, cores, probes) @ inverse @ vectors
-    moments = probed.T @ (jnp.linspace(0, 1, _PROBES, dtype=gram.dtype)[:, None] ** 2 * probed)
+    probed = probed @ inverse @ vectors
+    moments = probed.T @ (jnp.linspace(0, 1, len(probed), dtype=gram.dtype)[:, None] ** 2 * probed)
     rotation = spectrum.fixed_basis(values, safe.divide(moments, lax.stop_gradient(jnp.linalg.norm(moments))))
     vectors = vectors @ rotation * eigen.signs(probed @ rotation)[None, :]
-
     dual = 2 * vectors - vectors @ (vectors.T @ vectors)
-    last, dual = (cores[-1] @ (inverse @ part)[None, None] * lax.rsqrt(measure) for part in (vectors, dual))
-    values = jnp.where(spectrum.resolved(values), values, 0) * scale * measure
-    total = _mean_variance(lax.stop_gradient(covariance), physical, cores) * measure
-    return Spectrum(values, last, dual, measure, total, lowest * scale * measure)
+    values = jnp.where(spectrum.resolved(values), values, 0)
+    return values * scale, (inverse @ vectors, inverse @ dual), lowest * scale
 
 
 def _reunited(matrix: jax.Array, error: jax.Array) -> jax.Array:
@@ -114,14 +152,39 @@ def _reunited(matrix: jax.Array, error: jax.Array) -> jax.Array:
     return matrix + (vectors * (values - spectrum.group_average(values, labels))[None, :]) @ vectors.T
 
 
-@kernel("physical")
+@kernel()
+def _scaled(
+    values: jax.Array,
+    core: jax.Array,
+    mixings: tuple[jax.Array, jax.Array],
+    measure: jax.Array,
+    variance: jax.Array,
+    lowest: jax.Array,
+) -> Spectrum:
+    last, dual = (jnp.tensordot(core, mixing * lax.rsqrt(measure), 1) for mixing in mixings)
+    return Spectrum(values * measure, last, dual, measure, variance * measure, lowest * measure)
+
+
 def latent_cumulant(
     function: Pullback, skeleton: Skeleton, dual: trains.Cores, values: jax.Array, physical: bool
 ) -> jax.Array:
     """The third cumulant of the factors, each scaled to unit variance (Eq. 39)."""
-    products, measure = _products(function.chart, physical, skeleton.cores, dual)
+    rule = _rule(function.chart, physical, skeleton.cores, dual)
+    shares, measure = _shares(function.chart, rule, physical)
+    gram = (
+        trains.gram
+        if rule.values is None
+        else functools.partial(trains.weighted_gram, values=rule.values, weights=shares)
+    )
+    return _projected(function, skeleton.pivots, gram(skeleton.cores, dual), measure, values)
+
+
+@kernel()
+def _projected(
+    function: Pullback, pivots: jax.Array, products: jax.Array, measure: jax.Array, values: jax.Array
+) -> jax.Array:
     products *= safe.divide(measure, safe.sqrt(values))[None, :]
-    return cumulants.symmetrised(_symmetric.projected(function, skeleton.pivots, products))
+    return cumulants.symmetrised(_symmetric.projected(function, pivots, products))
 
 
 def reduced(values: np.ndarray, tensor: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -133,28 +196,32 @@ def reduced(values: np.ndarray, tensor: np.ndarray, basis: np.ndarray) -> tuple[
     variances, mixing = np.maximum(variances[::-1], 0), basis @ turn[:, ::-1]
     mixing = mixing * np.sign(mixing[np.abs(mixing).argmax(axis=0), np.arange(len(variances))])
     whitened = np.sqrt(values)[:, None] * mixing / np.sqrt(np.where(variances > 0, variances, 1))
-    return (
-        variances,
-        mixing,
-        np.einsum("ijk,ia,jb,kc->abc", tensor, whitened, whitened, whitened, optimize=True),
-    )
+    return variances, mixing, np.einsum("ijk,ia,jb,kc->abc", tensor, *[whitened] * 3, optimize=True)
+
+
+def rebuilt_errors(
+    functions: tuple[Pullback, ...], cores: trains.Cores, values: jax.Array, tensor: jax.Array | None
+) -> list[jax.Array]:
+    """The final global random test of Eq. 46, for the covariance and then any third cumulant."""
+    tests = np.random.default_rng(0).random((3, TEST_POINTS, len(cores)))[: functions[-1].order]
+    bases = _bases(functions[0].breaks, cores, tests.reshape(-1, len(cores)))
+    return _rebuilt_errors(functions, cores, values, tensor, bases, to_device(tests))
 
 
 @kernel()
-def rebuilt_errors(
+def _rebuilt_errors(
     functions: tuple[Pullback, ...],
     cores: trains.Cores,
     values: jax.Array,
     tensor: jax.Array | None,
-    key: jax.Array,
+    bases: list[jax.Array],
+    tests: jax.Array,
 ) -> list[jax.Array]:
-    """The final global random test of Eq. 46, for the covariance and then any third cumulant."""
     functions, cores, values, tensor = lax.stop_gradient((functions, cores, values, tensor))
-    tests = jax.random.uniform(key, (1000, functions[-1].order, len(cores)), values.dtype)
-    modes = trains.evaluate(functions[0].breaks, cores, tests.reshape(-1, len(cores)))
-    a, b, *c = (modes * jnp.sqrt(values)[None, :]).reshape(*tests.shape[:2], -1).swapaxes(0, 1)
+    modes = map_blocks(lambda rows: trains.combine(cores, rows), bases, size=4 * trains.block_size(cores))
+    a, b, *c = (modes * jnp.sqrt(values)[None, :]).reshape(*tests.shape[:2], -1)
     rebuilt = [(a * b).sum(axis=1), *([] if tensor is None else [cumulants.contracted(tensor, (a, b, c[0]))])]
     return [
-        cross.relative_error(ours, function(tests[:, : function.order].reshape(len(tests), -1)))
+        cross.relative_error(ours, function(jnp.concatenate(tests[: function.order], axis=1)))
         for ours, function in zip(rebuilt, functions, strict=True)
     ]

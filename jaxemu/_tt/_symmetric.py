@@ -24,6 +24,8 @@ from ._sweep import Goal
 
 # By the order of the cumulant; a third cumulant is evaluated at the cube of its rank.
 _DEFAULT_RANK = {2: _cross.DEFAULT_RANK, 3: 512}
+# Another sweep follows while the error is above this share of the tolerance.
+_AIM = {2: 0.2, 3: 0.5}
 # By the number of directions, since the Gram matrix of the physical measure sums over a full grid.
 _MAX_NODES = {1: _sweep.MAX_NODES, 2: 160, 3: 64}
 
@@ -56,7 +58,7 @@ def adaptive(function: Pullback, rng: np.random.Generator, tol: float, rank: int
     breaks, order, sampler = function.breaks, function.order, Sampler(function)
     size = order * len(breaks)
     goal = Goal(
-        _cross.threshold(tol / 2, size), rank or _DEFAULT_RANK[order], _MAX_NODES.get(len(breaks), 48)
+        _cross.threshold(tol / 3, size), rank or _DEFAULT_RANK[order], _MAX_NODES.get(len(breaks), 48)
     )
     diagonal = np.tile(rng.random((4096, len(breaks))), order)
     hints, attempts = diagonal[np.argsort(-np.abs(sampler(diagonal)))[:2]], []
@@ -75,10 +77,10 @@ def adaptive(function: Pullback, rng: np.random.Generator, tol: float, rank: int
         nodes = [core.shape[1] * core.shape[2] for core in found.cores]
         attempts.append(Crossed(skeleton, error, nodes, _sweep.explain(found.limits, goal, function.name)))
         cost = sampler.evaluations - before
-        if not error > tol / 5 or _cross.stalled([a.error for a in attempts], found.limits, cost):
+        if not error > _AIM[order] * tol or _cross.stalled([a.error for a in attempts], found.limits, cost):
             break
         hints = np.vstack([hints[:2], tests[np.argsort(-misses)[:6]], np.tile(found.pivots[-1], order)])
-        goal = _cross.tightened(goal, error, tol / 5)
+        goal = _cross.tightened(goal, error, _AIM[order] * tol)
     return min(attempts, key=lambda attempt: attempt.error)
 
 
@@ -123,11 +125,10 @@ def _coarse(
 def _tested_sweep(
     function: Pullback, key: jax.Array, rank: int, nodes: tuple[int, ...], floor: float
 ) -> tuple[Skeleton, jax.Array]:
-    (first, second), size = jax.random.split(key), function.order * len(nodes)
-    pool = _candidates(_fixed.column_count(rank), jax.random.bits(first, (size,), jnp.uint32), function.order)
+    shift, tests = _cross.draws(key, function.order * len(nodes))
+    pool = _candidates(_fixed.column_count(rank), shift, function.order)
     skeleton = _fixed.fixed_sweep(function, pool, rank, nodes, floor)
     function, cores = lax.stop_gradient((function, skeleton.cores))
-    tests = jax.random.uniform(second, (_cross.TEST_POINTS, size), float_type())
     values = trains.evaluate(function.breaks, cores, tests.reshape(-1, len(nodes)))
     factors = values.reshape(len(tests), function.order, -1).swapaxes(0, 1)
     return skeleton, cross.relative_error(rebuild(function, skeleton.pivots, factors), function(tests))
@@ -145,7 +146,8 @@ def _padded(found: _sweep.Sweep) -> Skeleton:
     """The sweep's result at one of a few shapes."""
     cores, left = [], 1
     for core in found.cores:
-        shape = (left, core.shape[1], bucket(core.shape[2], steps=2), bucket(core.shape[3], steps=2))
+        size, right = bucket(core.shape[2], steps=2), _sweep.padded(core.shape[3], 8)
+        shape = (left, core.shape[1], size, right)
         cores.append(
             to_device(np.pad(core, [(0, new - old) for new, old in zip(shape, core.shape, strict=True)]))
         )
@@ -161,12 +163,9 @@ def _plane(function: Pullback, places: jax.Array, *fixed: jax.Array) -> jax.Arra
     return function.function._pairs(places[:, None], places[None, :], *(point[None, None] for point in fixed))
 
 
-def at_pivots(function: Pullback, skeleton: Skeleton) -> jax.Array:
+def at_pivots(function: Pullback, pivots: jax.Array, live: jax.Array) -> jax.Array:
     """C(P, P), zero in the padding."""
-    live = skeleton.live
-    return jnp.where(
-        live[:, None] & live[None, :], _plane(function, function.chart._points(skeleton.pivots)), 0
-    )
+    return jnp.where(live[:, None] & live[None, :], _plane(function, function.chart._points(pivots)), 0)
 
 
 @kernel()

@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxemu_kernels import splines
 
-from .._core.checks import Data, as_array, as_points, check_limit, is_traced, to_device
+from .._core.checks import Data, as_array, as_points, check_limit, float_type, is_traced, to_device
 from .._core.errors import InputError
 from .._core.saved import saved
+from ._box import Box
+from ._mesh import Mesh
 
 __all__ = ["Nurbs"]
 
@@ -61,6 +63,12 @@ class Nurbs(eqx.Module):
             )
         if isinstance(weights, np.ndarray) and (weights <= 0).any():
             raise InputError(f"weights must be positive, but one is {weights.min():g}")
+        for name, array in (("control_points", points), ("weights", weights)):
+            if (
+                isinstance(array, np.ndarray)
+                and np.abs(array).max() > float(np.finfo(float_type()).max) ** 0.5
+            ):
+                raise InputError(f"{name} has a number too large for {float_type()}; change the units")
         self.knots = tuple(tuple(vector.tolist()) for vector in vectors)
         self.control_points, self.weights = to_device(points), to_device(weights)
 
@@ -91,6 +99,21 @@ class Nurbs(eqx.Module):
         targets = _rows(points, "points", self.control_points.shape[-1])
         seeds = to_device(self._rule(self._orders(2**12, 64))[0])
         return splines.closest(self._unit_knots, self.control_points, self.weights, seeds, to_device(targets))
+
+    def grid(self, shape: Any) -> np.ndarray:
+        """`(n, m)` evenly spaced parameters, `shape` in each direction, so ordered that values reshape to it."""
+        return np.asarray(self._cube().grid(shape))
+
+    def mesh(self, shape: Any) -> Mesh:
+        """The segments, quadrilaterals or hexahedra between the physical points of `grid(shape)`.
+
+        It takes a field's values at `grid(shape)` to `io.write_mesh`, `plot.field` or a solver.
+        """
+        cube = self._cube()
+        return Mesh(self(cube.grid(shape)), cube.mesh(shape).cells)
+
+    def _cube(self) -> Box:
+        return Box(np.zeros(len(self.knots)), np.ones(len(self.knots)))
 
     def __repr__(self) -> str:
         sizes = " x ".join(map(str, self._sizes))

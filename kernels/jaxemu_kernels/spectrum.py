@@ -39,8 +39,10 @@ def groups(values: Float[Array, " r"], slack: Array | float = 0.0) -> Int[Array,
 
 def group_average(values: Float[Array, " r"], labels: Int[Array, " r"]) -> Float[Array, " r"]:
     """Each entry replaced by the average of those with its label."""
-    totals = jax.ops.segment_sum(jnp.stack([values, jnp.ones_like(values)], axis=1), labels, len(labels))
-    return totals[labels, 0] / totals[labels, 1]
+    totals, sizes = (
+        jax.ops.segment_sum(v, labels, len(labels)) for v in (values, jnp.ones(values.shape, values.dtype))
+    )
+    return totals[labels] / sizes[labels]
 
 
 def fixed_basis(
@@ -154,8 +156,11 @@ def _iterative_pairs_jvp(
     def precondition(change: Array) -> Array:
         return change + further @ (gains * (further.T @ change))
 
-    tolerance = max(1e-8, 100 * float(jnp.finfo(values.dtype).eps))
-    outer = cg(shifted, (pushed - vectors @ coupling) * rates, M=precondition, tol=tolerance, maxiter=50)[0]
+    def solve(operator: Callable[[Array], Array], load: Array) -> Array:
+        tolerance = max(1e-8, 100 * float(jnp.finfo(load.dtype).eps))
+        return cg(operator, load, M=precondition, tol=tolerance, maxiter=50)[0]
+
+    outer = lax.custom_linear_solve(shifted, (pushed - vectors @ coupling) * rates, solve, symmetric=True)
     rest = len(others)
     return ritz, lanczos.Ritz(
         jnp.pad(average, (0, rest)),

@@ -1,1 +1,124 @@
-__all__ = []
+"""How well an emulator predicts held-out values, and how near its law is to a simulator's. Lower is better."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxemu_kernels import safe
+from jaxemu_kernels.staging import kernel, map_blocks
+
+from .._core.checks import as_array, as_fraction, to_device
+from .._core.emulator import Emulator
+from .._core.errors import InputError
+
+__all__ = ["covariance_error", "coverage", "crps", "log_score", "marginal_error"]
+
+
+def _observations(y: Any, shape: tuple[int, ...]) -> jax.Array:
+    """`(R, *shape)` from values of that shape, or from several rows of them."""
+    values = as_array(y, "y", missing=True)
+    if values.shape == (*shape, 1):
+        values = values[..., 0]
+    if shape not in (values.shape, values.shape[1:]):
+        raise InputError(
+            f"y must have the predictions' shape {shape}, or rows of that shape, but has {values.shape}"
+        )
+    if isinstance(values, np.ndarray) and np.isnan(values).all():
+        raise InputError("y has no values: all are NaN")
+    return to_device(values.reshape(-1, *shape))
+
+
+def _average(scores: jax.Array, seen: jax.Array) -> jax.Array:
+    return jnp.where(seen, scores, 0).sum() / seen.sum().astype(scores.dtype)
+
+
+def coverage(model: Emulator, x: Any, y: Any, *, level: float = 0.9) -> jax.Array:
+    """The share of `y` inside the model's central band of probability `level`, which it should equal.
+
+    Here and in the other scores `y` is `(n,)`, or `(R, n)` for several runs at each point; NaN is left out.
+    """
+    level = as_fraction(level, "level")
+    lower, upper = model.quantile(x, [(1 - level) / 2, (1 + level) / 2])
+    values = _observations(y, lower.shape)
+    return _average(
+        ((values >= lower[None]) & (values <= upper[None])).astype(values.dtype), ~jnp.isnan(values)
+    )
+
+
+def log_score(model: Emulator, x: Any, y: Any) -> jax.Array:
+    """The mean negative log density of `y`, in its own units. A run's several outputs count jointly."""
+    mean = model.mean(x)
+    values = _observations(y, mean.shape)
+    seen = ~jnp.isnan(values)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        densities = jax.lax.map(model.distribution(x).log_prob, jnp.where(seen, values, mean[None]))
+    return _average(-densities, seen if seen.ndim == densities.ndim else seen.all(axis=-1))
+
+
+def crps(model: Emulator, x: Any, y: Any) -> jax.Array:
+    """The mean continuous ranked probability score, in the units of `y`, by quadrature over 64 quantiles."""
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    quantiles = model.quantile(x, (nodes + 1) / 2)
+    return _crps(
+        quantiles, _observations(y, quantiles.shape[1:]), to_device((nodes + 1) / 2), to_device(weights)
+    )
+
+
+@kernel()
+def _crps(quantiles: jax.Array, values: jax.Array, levels: jax.Array, weights: jax.Array) -> jax.Array:
+    def add(total: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        quantile, level, weight = node
+        miss = jnp.nan_to_num(values) - quantile[None]
+        return total + weight * jnp.maximum(level * miss, (level - 1) * miss), None
+
+    return _average(
+        jax.lax.scan(add, jnp.zeros_like(values), (quantiles, levels, weights))[0], ~jnp.isnan(values)
+    )
+
+
+def marginal_error(reference: Any, draws: Any) -> jax.Array:
+    """The Wasserstein distance between two samples over the reference's deviation, averaged over points.
+
+    `reference` is `(R, n)` and `draws` is `(num, n)`, at the same n points. This is Eq. 20 of Lüthen, Marelli
+    and Sudret, exact for the two empirical laws. A point where the reference does not vary is left out.
+
+    >>> import jaxemu as je
+    >>> float(je.metrics.marginal_error([[-1.0], [1.0]], [[-0.5], [1.5]]))
+    0.5
+    """
+    first, second = as_array(reference, "reference"), as_array(draws, "draws")
+    if first.ndim != 2 or first.shape[1:] != second.shape[1:] or len(first) < 2 or not second.size:
+        raise InputError(
+            f"reference and draws must be (R, n) and (num, n), with R at least 2, but are {first.shape} and {second.shape}"
+        )
+    # Both quantile functions are constant between these levels.
+    cuts = np.union1d(np.arange(len(first) + 1) * len(second), np.arange(len(second) + 1) * len(first))
+    ranks = [jax.device_put((cuts[:-1] // size).astype(np.int32)) for size in (len(second), len(first))]
+    ordered = [to_device(_sorted(sample.T)) for sample in (first, second)]
+    return _wasserstein(ordered, ranks, to_device(np.diff(cuts) / cuts[-1]))
+
+
+def _sorted(rows: Any) -> Any:
+    # NumPy's sort is many times faster than XLA's on a CPU.
+    return np.sort(rows, axis=1) if isinstance(rows, np.ndarray) else jnp.sort(rows, axis=1)
+
+
+@kernel()
+def _wasserstein(ordered: list[jax.Array], ranks: list[jax.Array], weights: jax.Array) -> jax.Array:
+    def block(rows: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        distance = safe.sqrt((rows[0][:, ranks[0]] - rows[1][:, ranks[1]]) ** 2 @ weights)
+        return safe.divide(distance, safe.sqrt(rows[0].var(axis=1))), rows[0][:, -1] > rows[0][:, 0]
+
+    return _average(*map_blocks(block, ordered, size=64))
+
+
+def covariance_error(reference: Any, covariance: Any) -> jax.Array:
+    """The root mean square difference of two `(n, n)` covariance matrices (the same paper's Eq. 21)."""
+    first, second = as_array(reference, "reference"), as_array(covariance, "covariance")
+    if first.ndim != 2 or first.shape != second.shape or first.shape[0] != first.shape[1]:
+        raise InputError(
+            f"reference and covariance must both be (n, n), but are {first.shape} and {second.shape}"
+        )
+    return safe.sqrt((to_device(first - second) ** 2).mean())

@@ -1,0 +1,84 @@
+"""`jaxemu demo`: emulate the Heston model, and check the emulator against runs that it has not seen."""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas
+
+import jaxemu as je
+
+from .._core import progress
+from .._core.errors import InputError
+from .._core.files import replacing
+from ..plot._axes import pyplot
+
+_TRAJECTORIES, _POINTS, _FRESH, _CHECKS = 200, 60, 2000, 64
+
+
+def run(options: argparse.Namespace) -> None:
+    pyplot().switch_backend("Agg")
+    start, folder, heston = time.perf_counter(), Path(options.out), je.simulators.heston
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
+
+    design, event, check, fresh, draw = jax.random.split(jax.random.key(0), 5)
+    with progress.bar():
+        progress.step("running the simulator")
+        x = jax.vmap(lambda key: je.designs.latin_hypercube(key, heston.inputs, num=_POINTS))(
+            jax.random.split(design, _TRAJECTORIES)
+        )
+        events = jax.random.split(event, _TRAJECTORIES)
+        y = np.asarray(jax.vmap(heston)(events, x))
+        field = je.fit_spectral(
+            [pandas.DataFrame(a, columns=heston.names) for a in np.asarray(x)], y, heston.inputs
+        )
+
+        progress.step("checking against fresh runs")
+        points = je.designs.sobol(check, heston.inputs, num=_CHECKS)
+        keys = jax.numpy.concatenate([events, jax.random.split(fresh, _FRESH)])
+        known, unseen = np.split(np.asarray(jax.vmap(heston, (0, None))(keys, points)), [_TRAJECTORIES])
+        errors = ((np.asarray(field.trajectories(points)) - known) ** 2).mean(axis=1) / known.var(axis=1)
+        checks = {
+            "trajectories' median relative squared error": np.median(errors),
+            "share of fresh runs in the 90% band": je.metrics.coverage(field, points, unseen),
+            "marginal error of the emulator": je.metrics.marginal_error(
+                unseen, field.sample(draw, points, num=4000)
+            ),
+            f"marginal error of the {_TRAJECTORIES} true trajectories": je.metrics.marginal_error(
+                unseen, known
+            ),
+        }
+        progress.step("drawing")
+        _draw(field, np.asarray(points), unseen, folder / "heston.png")
+    je.save(folder / "heston.jaxemu", field)
+
+    print(
+        f"Heston model: {_TRAJECTORIES} trajectories of {_POINTS} runs each, in 6 inputs\n\n{field.report}\n"
+    )
+    print(f"At {_CHECKS} new points, against {_FRESH} fresh trajectories")
+    for name, value in checks.items():
+        print(f"  {name:<45}{float(value):.3g}")
+    print(
+        f"\nWrote {folder / 'heston.png'} and {folder / 'heston.jaxemu'} in {time.perf_counter() - start:.0f} s"
+    )
+
+
+def _draw(field: Any, points: np.ndarray, unseen: np.ndarray, path: Path) -> None:
+    figure, axes = pyplot().subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    je.plot.trajectories(field, along="nu_0", ax=axes[0]).set(
+        title="Trajectories", ylabel="price after a year"
+    )
+    spread = unseen.std(axis=0)
+    extremes = [spread.argmin(), spread.argmax()]
+    je.plot.marginals(field, points[extremes], unseen[:, extremes], ax=axes[1])
+    axes[1].set(title="Emulator against fresh runs", xlabel="price after a year")
+    je.plot.sobol(field, ax=axes[2]).set(title="Where the variance comes from")
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=110)
+    pyplot().close(figure)

@@ -1,0 +1,136 @@
+"""`jaxemu fit`: from a file's layout to the call that fits it."""
+
+import argparse
+import sys
+from typing import Any
+
+import numpy as np
+import pandas
+
+import jaxemu as je
+
+from .._core import progress
+from .._core.errors import InputError
+from ..io._numbers import is_number, rough_value
+from ._tables import Table, check_target
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.fields:
+        layout, fit, allowed = "--fields", _fit_fields, {"window", "variable", "axis", "shape", "modes"}
+    elif options.wide == "rows":
+        layout, fit, allowed = "--wide rows", _fit_rows, {"trajectory", "modes"}
+    elif options.wide:
+        layout, fit, allowed = "--wide columns", _fit_columns, {"modes"}
+    elif options.trajectory is not None:
+        layout, fit, allowed = "--trajectory", _fit_long, {"trajectory", "inputs", "modes"}
+    else:
+        layout, fit, allowed = "independent runs", _fit_runs, {"inputs", "log"}
+    for name in sorted(
+        {"trajectory", "inputs", "log", "modes", "window", "variable", "axis", "shape"} - allowed
+    ):
+        if (value := getattr(options, name)) is not None and value is not False:
+            raise InputError(f"--{name} does not go with {layout}; leave it out")
+    check_target(options.save, options.table)
+    with progress.bar():
+        progress.step(f"reading {options.table}")
+        model, remarks = fit(options)
+    je.save(options.save, model)
+    print(model.report, *remarks, f"Saved to {options.save}", sep="\n", file=sys.stderr)
+
+
+def _inputs(
+    table: Table, options: argparse.Namespace, taken: list[int]
+) -> tuple[pandas.DataFrame, list[str]]:
+    if options.inputs is None:
+        columns = table.numeric(without=taken)
+    elif options.inputs in table.names:  # A name with a comma in it.
+        columns = [table.find(options.inputs)]
+    else:
+        columns = [table.find(name) for name in options.inputs.split(",")]
+    if not columns:
+        raise InputError(f"{table.path} has no other column of numbers to serve as an input")
+    if clash := set(columns) & set(taken):
+        raise InputError(
+            f"column {table.names[clash.pop()]!r} cannot be an input too; take it out of --inputs"
+        )
+    points = table.inputs(columns)
+    return points, [f"Inputs: {', '.join(points.columns)}", *_unused(table, [*columns, *taken])]
+
+
+def _unused(table: Table, used: list[int]) -> list[str]:
+    names = [table.names[j] for j in sorted(set(range(len(table.names))) - set(used))]
+    return [f"Columns not used: {', '.join(names)}"] if names else []
+
+
+def _fit_runs(options: argparse.Namespace) -> tuple[Any, list[str]]:
+    table = Table.read(options)
+    output = table.find(options.output)
+    y = table.numbers([output], missing=True)[:, 0]
+    if options.log:
+        table.refuse(y <= 0, output, "--log needs positive outputs")
+    x, remarks = _inputs(table, options, [output])
+    progress.step("fitting")
+    return je.fit_hetgp(
+        x, pandas.Series(y, name=table.names[output]), transform="log" if options.log else None
+    ), remarks
+
+
+def _fit_long(options: argparse.Namespace) -> tuple[Any, list[str]]:
+    table = Table.read(options)
+    output, label = table.find(options.output), table.find(options.trajectory)
+    if output == label:
+        raise InputError("--output and --trajectory name the same column")
+    y = table.numbers([output], missing=True)[:, 0]
+    x, remarks = _inputs(table, options, [output, label])
+    table.refuse(table.frame.iloc[:, label].isna().to_numpy(), label, "every row must name its trajectory")
+    groups = list(x.groupby(table.frame.iloc[:, label], sort=False).indices.values())
+    if len(groups) < 2:
+        raise InputError(f"column {table.names[label]!r} names one trajectory, and at least 2 are needed")
+    return je.fit_spectral(
+        [x.iloc[rows] for rows in groups], [y[rows] for rows in groups], modes=options.modes
+    ), remarks
+
+
+def _fit_rows(options: argparse.Namespace) -> tuple[Any, list[str]]:
+    table = Table.read(options)
+    label = [] if options.trajectory is None else [table.find(options.trajectory)]
+    columns = table.numeric(without=label)
+    if not columns:
+        raise InputError(f"{table.path} has no column of numbers")
+    words = [table.names[j] for j in columns if not is_number(table.names[j])]
+    if 0 < len(words) < len(columns):
+        raise InputError(
+            f"the header of {table.path} has numbers but also {words[0]!r}; if that column names the "
+            f"trajectories, add --trajectory {words[0]}"
+        )
+    counted = bool(words) or not isinstance(table.frame.columns[0], str)
+    x = (
+        np.arange(1.0, len(columns) + 1)
+        if counted
+        else np.array([rough_value(table.names[j]) for j in columns])
+    )
+    ends = f"columns {table.names[columns[0]]} to {table.names[columns[-1]]}"
+    remarks = [f"Input: x, from {x[0]:g} to {x[-1]:g} for {ends}", *_unused(table, columns + label)]
+    return je.fit_spectral(x[:, None], table.numbers(columns, missing=True), modes=options.modes), remarks
+
+
+def _fit_columns(options: argparse.Namespace) -> tuple[Any, list[str]]:
+    table = Table.read(options)
+    x, columns = table.inputs([0]), table.numeric(without=[0])
+    if len(columns) < 2:
+        raise InputError(
+            f"{table.path} has {len(columns)} column(s) of numbers after the first; at least 2 are needed"
+        )
+    remarks = [f"Input: {table.names[0]}", *_unused(table, [0, *columns])]
+    return je.fit_spectral(x, table.numbers(columns, missing=True).T, modes=options.modes), remarks
+
+
+def _fit_fields(options: argparse.Namespace) -> tuple[Any, list[str]]:
+    from ._fields import read_fields
+
+    fields = read_fields(
+        options.table, options.window, options.variable, axis=options.axis, shape=options.shape
+    )
+    progress.step("fitting")
+    return je.fit_kpca(fields, **({} if options.modes is None else {"modes": options.modes})), []

@@ -1,0 +1,137 @@
+"""The command's arguments, its JAX settings, and how it ends."""
+
+import argparse
+import contextlib
+import importlib
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._core.errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _window(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(size) for size in text.lower().replace("x", ",").split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be sizes such as 45,45, not {text!r}") from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxemu", description="Fit and use emulators of stochastic simulators and random fields."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxemu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="emulate the Heston model and check the result")
+    demo.add_argument("--out", metavar="FOLDER", default="jaxemu-demo", help="for the figure and the model")
+
+    fit = commands.add_parser("fit", help="fit a model to a table or to fields")
+    fit.add_argument(
+        "table", metavar="TABLE", help="a text table or .xlsx; with --fields, GSLIB, .npy or .npz"
+    )
+    fit.add_argument("--save", metavar="MODEL", required=True, help="the model file to write")
+    layout = fit.add_mutually_exclusive_group(required=True)
+    layout.add_argument("--output", metavar="COLUMN", help="one value a row, in this column")
+    layout.add_argument("--wide", choices=["rows", "columns"], help="one trajectory a row, or one a column")
+    layout.add_argument("--fields", action="store_true", help="an ensemble of fields, or a training image")
+    fit.add_argument("--trajectory", metavar="COLUMN", help="the column that names each row's trajectory")
+    fit.add_argument(
+        "--inputs", metavar="A,B", help="the input columns; by default all other columns of numbers"
+    )
+    fit.add_argument("--log", action="store_true", help="model the logarithm of independent runs")
+    fit.add_argument(
+        "--modes", type=int, metavar="N", help="how many modes to keep, of trajectories or fields"
+    )
+    fit.add_argument(
+        "--window", type=_window, metavar="45,45", help="cut fields of this size from a training image"
+    )
+    fit.add_argument(
+        "--variable", metavar="NAME", help="which variable or array of the file holds the fields"
+    )
+    fit.add_argument("--axis", type=int, metavar="N", help="which axis of an array counts the fields")
+    fit.add_argument(
+        "--shape", type=_window, metavar="50,50", help="the grid of a GSLIB file that declares none"
+    )
+
+    predict = commands.add_parser(
+        "predict", help="write the mean, deviation and quantiles at a table's rows, as CSV"
+    )
+    predict.add_argument("model", metavar="MODEL")
+    predict.add_argument("table", metavar="TABLE")
+
+    sample = commands.add_parser("sample", help="draw new runs or fields")
+    sample.add_argument("model", metavar="MODEL")
+    sample.add_argument("table", metavar="TABLE", nargs="?", help="the points; a model on a grid needs none")
+    sample.add_argument("--num", type=int, metavar="N", required=True, help="how many draws")
+    sample.add_argument("--seed", type=int, metavar="S", required=True)
+    sample.add_argument(
+        "--out", metavar="FILE", help=".csv, .npy, or GSLIB for a grid; by default CSV on standard output"
+    )
+
+    for command in (fit, predict, sample):
+        table = command.add_argument_group("where a table is ambiguous")
+        table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether it has a header")
+        table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, . or ,")
+        table.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
+    return parser
+
+
+def _cache_folder() -> Path:
+    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(base, "jaxemu")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxemu"
+
+
+def _configure_jax() -> None:
+    # XLA logs a false alarm about the processor each time it loads cached code.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    # The cache only saves time, so the command does without it where it cannot be kept.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            (folder := _cache_folder()).mkdir(parents=True, exist_ok=True, mode=0o700)
+            tempfile.TemporaryFile(dir=folder).close()
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"jaxemu: {kind}:", " ".join(str(message).split("\n")), file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and give its exit status: 0, 2 for bad input, 130 if interrupted."""
+    try:
+        options = _parser().parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _configure_jax()
+            importlib.import_module(f"._{options.command}", __package__).run(options)
+            sys.stdout.flush()
+    except (InputError, ImportError) as error:
+        _say("error", error)
+        return 2
+    except MemoryError:
+        _say("error", "there is not enough memory; use fewer rows or draws")
+        return 2
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted; no file was left half written")
+        return 130
+    except BrokenPipeError:  # The reader, such as head, has all it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

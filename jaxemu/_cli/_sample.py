@@ -1,0 +1,54 @@
+"""`jaxemu sample`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._core.checks import as_count, check_limit
+from .._core.errors import InputError
+from .._core.files import replacing
+from ._tables import check_target, load_emulator, output_labels, read_points, write_csv
+
+_MAX_VALUES = 2**29
+
+
+def run(options: argparse.Namespace) -> None:
+    num = as_count(options.num, "--num")
+    check_limit(as_count(options.seed, "--seed", minimum=0), 2**63 - 1, "--seed", "use a smaller one")
+    if options.out is not None:
+        check_target(options.out, options.model, options.table)
+    model = load_emulator(options.model)
+    if options.table is not None:
+        x = read_points(model, options)
+        points, labels = x.to_numpy(), list(x.columns)
+    else:
+        try:
+            x, points = None, np.asarray(model._columns.restore(np.asarray(model._grid()[0])))
+        except InputError:
+            raise InputError(
+                "this model has no grid of its own; give a TABLE of the points to draw at"
+            ) from None
+        labels = list(model._columns.labels)
+    check_limit(
+        num * len(points), _MAX_VALUES, "--num times the number of points", "draw in parts, with other seeds"
+    )
+    draws = np.asarray(model.sample(jax.random.key(options.seed), x, num=num))
+
+    suffix = Path(options.out or "").suffix.lower()
+    if suffix in (".npy", ".npz") or (x is None and suffix not in ("", ".csv")):
+        from ._fields import write_fields
+
+        return write_fields(options.out, draws)
+    if suffix in (".gslib", ".sgems", ".xlsx"):
+        raise InputError(f"draws at a table's points cannot be written as {suffix}; use .csv or .npy")
+    values = draws.reshape(num, len(points), -1)
+    outputs = [f"{name}_" for name in output_labels(model, values.shape[2])] if values.shape[2] > 1 else [""]
+    labels += [f"{output}draw{i + 1}" for output in outputs for i in range(num)]
+    table = np.hstack([points, values.transpose(1, 2, 0).reshape(len(points), -1)])
+    if options.out is None:
+        return write_csv(sys.stdout, labels, table)
+    with replacing(options.out) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
+        write_csv(file, labels, table)

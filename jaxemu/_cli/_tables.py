@@ -1,0 +1,142 @@
+"""Tables in and out of the command: columns by name, errors by line, and CSV in which text stays text."""
+
+import argparse
+import csv
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+from typing import TextIO
+
+import numpy as np
+import pandas
+
+from .._core.columns import find_column
+from .._core.emulator import Emulator
+from .._core.errors import InputError
+from .._storage import load
+from ..io._numbers import is_missing, is_number
+from ..io._table import read_with_lines
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    path: str
+    frame: pandas.DataFrame
+    lines: list[int]
+
+    @classmethod
+    def read(cls, options: argparse.Namespace) -> "Table":
+        found = read_with_lines(
+            options.table, header=options.header, decimal=options.decimal, sheet=options.sheet
+        )
+        return cls(options.table, *found)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Without a header, the columns are called 1, 2, ..."""
+        return tuple(name if isinstance(name, str) else str(name + 1) for name in self.frame.columns)
+
+    def find(self, name: str) -> int:
+        return find_column(self.names, name, self.path)
+
+    def numeric(self, without: Sequence[int] = ()) -> list[int]:
+        """The columns meant to hold numbers. One with a few words among them is kept, to be refused by line."""
+
+        def holds_numbers(j: int) -> bool:
+            column = self.frame.iloc[:, j]
+            if column.dtype.kind in "if":
+                return not self.names[j].startswith("unnamed ")  # A row index, as pandas and R write it.
+            return 2 * sum(map(is_number, column.dropna())) >= column.count()
+
+        return [j for j in range(len(self.names)) if j not in without and holds_numbers(j)]
+
+    def refuse(self, bad: np.ndarray, column: int, problem: str) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            value = self.frame.iloc[row, column]
+            shown = (
+                "no value" if pandas.isna(value) else repr(value if isinstance(value, str) else float(value))
+            )  # pyright: ignore[reportArgumentType]
+            raise InputError(
+                f"{self.path}, line {self.lines[row]}: column {self.names[column]!r} has {shown}; {problem}"
+            )
+
+    def numbers(self, columns: Sequence[int], *, missing: bool = False) -> np.ndarray:
+        """`(rows, columns)` finite numbers; with `missing`, NaN too."""
+        for j in columns:
+            column = self.frame.iloc[:, j]
+            if column.dtype.kind not in "if":
+                text = [
+                    isinstance(cell, str) and not is_number(cell) and not is_missing(cell) for cell in column
+                ]
+                self.refuse(
+                    np.array(text) if any(text) else column.notna().to_numpy(), j, "it must hold numbers"
+                )
+            values = column.to_numpy(float)
+            self.refuse(np.isinf(values), j, "it must hold finite numbers")
+            self.refuse(np.isnan(values) & (not missing), j, "an input cannot be missing")
+        return self.frame.iloc[:, list(columns)].to_numpy(float)
+
+    def inputs(self, columns: Sequence[int]) -> pandas.DataFrame:
+        return pandas.DataFrame(self.numbers(columns), columns=[self.names[j] for j in columns])
+
+
+def load_emulator(path: str) -> Emulator:
+    model = load(path)
+    if not isinstance(model, Emulator):
+        raise InputError(f"{path} holds a {type(model).__name__}, not an emulator; use it from Python")
+    return model
+
+
+def read_points(model: Emulator, options: argparse.Namespace) -> pandas.DataFrame:
+    """The table's columns that are the model's inputs, with a warning if they lie far from its data."""
+    table, columns = Table.read(options), model._columns
+    if columns.names and isinstance(table.frame.columns[0], str):
+        found = [table.find(name) for name in columns.names]
+    elif set(columns.labels) <= set(table.names):
+        found = [table.find(label) for label in columns.labels]
+    elif len(found := table.numeric()) != columns.dimension:
+        raise InputError(
+            f"{table.path} has {len(found)} columns of numbers but the model has {columns.dimension} input(s); "
+            f"keep only those, or call them {', '.join(columns.labels)}"
+        )
+    points = table.inputs(found)
+    points.columns = list(columns.names or points.columns)
+    if columns.extent is not None:
+        (lower, upper), values = (
+            np.asarray(columns.extent),
+            np.asarray(columns.standardise(points.to_numpy())),
+        )
+        far = np.abs(values - (lower + upper) / 2) > 0.6 * (upper - lower) + 1e-9
+        if far.any():
+            row, column = np.argwhere(far)[0]
+            warnings.warn(
+                f"{far.any(axis=1).sum()} row(s) lie far outside the data that the model was fitted to, the first in "
+                f"line {table.lines[row]}, column {points.columns[column]!r}; do not trust the results there",
+                stacklevel=1,
+            )
+    return points
+
+
+def check_target(path: str, *sources: str | None) -> None:
+    """Refuse, before any work, a file that cannot be written or that the command is reading."""
+    if any(s and os.path.exists(s) and os.path.exists(path) and os.path.samefile(s, path) for s in sources):
+        raise InputError(f"{path} is an input of this command and would be overwritten; name another file")
+    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
+        raise InputError(
+            f"cannot write {path}: "
+            + ("it is a folder" if os.path.isdir(path) else "its folder does not exist")
+        )
+
+
+def output_labels(model: Emulator, count: int) -> tuple[str, ...]:
+    return getattr(model, "_outputs", None) or tuple(f"y{k + 1}" for k in range(count))
+
+
+def write_csv(stream: TextIO, names: Sequence[str], values: np.ndarray) -> None:
+    """Every digit of `(rows, columns)` numbers, under names that a spreadsheet will not run as formulas."""
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow("'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names)
+    for start in range(0, len(values), 4096):
+        writer.writerows(values[start : start + 4096].tolist())

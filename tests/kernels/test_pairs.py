@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import pyvinecopulib as pv
 from scipy.special import ndtr, ndtri
-from support import assert_gradient
 
 from jaxemu_kernels import pair_fit, pairs, vine
+from support import assert_gradient
 
 ROWS = 400
 DEGREES = {0: 0, 1: 90, 2: 270, 3: 180}

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip
 
 import jaxemu as je
 from jaxemu._core.law import StandardNormal
 from jaxemu.latent._fit import fit_standard
+from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip
 
 KINDS = je.latent.KINDS[1:]
 DEPENDENT = ("parametric-vine", "kde-vine", "nonparametric")

@@ -1,0 +1,263 @@
+"""Replication studies."""
+
+import contextlib
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxemu as je
+from jaxemu._study import ReplicationError, _runners
+from support import compilations
+
+WORKER = Path(__file__).with_name("worker.py")
+KEY = jax.random.key(7)
+experiment = runpy.run_path(str(WORKER))["experiment"]
+
+
+def plainly(function, num):
+    results = [jax.jit(function)(jax.random.fold_in(KEY, i)) for i in range(num)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def assert_same(results, expected):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-12), results, expected)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return plainly(experiment, 23)
+
+
+def uniform(key):
+    return jax.random.uniform(key)
+
+
+def files(folder):
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob("batch-*")}
+
+
+@contextlib.contextmanager
+def worker(*arguments):
+    command = [sys.executable, WORKER, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("batch", [None, 1, 5, 100])
+def test_batch_size_changes_nothing(batch, expected):
+    assert_same(je.replicate(experiment, KEY, num=23, batch=batch), expected)
+    assert_same(je.replicate(uniform, KEY, num=23, batch=batch), plainly(uniform, 23))
+
+
+def test_compiles_once_and_sees_changed_globals(capsys):
+    setting = {"scale": np.full(300, 2.0)}
+
+    def scaled(key):
+        return jax.jit(lambda total: total * setting["scale"])(experiment(key)["total"])
+
+    with compilations() as names:
+        first = je.replicate(scaled, KEY, num=200)
+        je.replicate(scaled, KEY, num=50, progress=False)
+    assert len(names) == 1
+    shown = capsys.readouterr().err
+    assert "200/200" in shown
+    assert "50/50" not in shown
+    setting["scale"] = np.where(np.arange(300) == 150, 4.0, 2.0)
+    assert_same(je.replicate(scaled, KEY, num=200)[:, 150], 2 * np.asarray(first)[:, 150])
+
+
+def test_working_memory_does_not_grow_with_the_study():
+    traced = jax.make_jaxpr(lambda key: jnp.sort(jax.random.normal(key, (10**5,)))[7], return_shape=True)(KEY)
+    runners = [_runners.Compiled(*traced, KEY, wanted=num) for num in (10, 10**6)]
+    assert runners[0].program == runners[1].program
+    assert runners[1].executable.memory_analysis().temp_size_in_bytes < 8 * 10**6
+
+
+def test_four_devices(tmp_path, expected):
+    with worker(tmp_path / "out", "devices") as process:
+        assert process.wait(300) == 0
+    with np.load(tmp_path / "out-None.npz") as results:
+        assert_same(dict(results), expected)
+    assert_same(je.replicate(experiment, KEY, num=23, out=tmp_path / "out"), expected)
+
+
+def test_two_processes_extend_a_study(tmp_path, expected):
+    je.replicate(experiment, KEY, num=4, out=tmp_path / "out")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with worker(tmp_path / "out", port, 0) as first, worker(tmp_path / "out", port, 1) as second:
+        assert (first.wait(300), second.wait(300)) == (0, 0)
+    for rank in range(2):
+        with np.load(tmp_path / f"out-{rank}.npz") as results:
+            assert_same(dict(results), {**expected, "looped": expected["total"][:1]})
+    assert len(files(tmp_path / "out")) == 1 + 2 + 2
+
+
+def test_killed_and_resumed(tmp_path, expected):
+    with worker(tmp_path, "stall") as process:
+        assert process.stdout.readline() == "stalled\n"
+    before = files(tmp_path)
+    assert len(before) == 2
+    assert_same(je.replicate(experiment, KEY, num=23, batch=6, out=tmp_path), expected)
+    assert len(files(tmp_path)) == 4
+    assert before.items() <= files(tmp_path).items()
+
+
+def test_extending_runs_only_what_is_new(tmp_path):
+    seen = []
+
+    def watched(key):
+        jax.debug.callback(seen.append, value := uniform(key))
+        return value
+
+    for num, runs in (4, 4), (9, 9), (9, 9), (3, 9):
+        assert_same(je.replicate(watched, KEY, num=num, out=tmp_path), plainly(uniform, num))
+        assert len(seen) == runs
+
+
+def test_another_studys_folder_is_refused(tmp_path):
+    je.replicate(uniform, KEY, num=4, out=tmp_path)
+    before = files(tmp_path)
+    for other, key, reason in [
+        (uniform, jax.random.key(8), "its key differs"),
+        (lambda key: 1.001 * uniform(key), KEY, "another result"),
+        (lambda key: 2 * float(uniform(key)), KEY, "another result"),
+        (lambda key: (uniform(key),), KEY, "shapes"),
+    ]:
+        with pytest.raises(je.InputError, match=f"holds another study: .*{reason}"):
+            je.replicate(other, key, num=8, out=tmp_path)
+    with jax.enable_x64(False), pytest.raises(je.InputError, match="its precision differs"):
+        je.replicate(uniform, KEY, num=8, out=tmp_path)
+    assert files(tmp_path) == before
+
+
+def test_flags_are_not_trusted_after_one_agreement(tmp_path):
+    first = float(plainly(uniform, 1)[0])
+    je.replicate(lambda key: uniform(key) >= first, KEY, num=20, out=tmp_path)
+    with pytest.raises(je.InputError, match="another result"):
+        je.replicate(lambda key: uniform(key) <= first, KEY, num=20, out=tmp_path)
+
+
+def test_a_damaged_batch_is_named(tmp_path):
+    je.replicate(uniform, KEY, num=4, batch=2, out=tmp_path)
+    path = min(tmp_path.iterdir())
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(je.InputError, match=f"{path.name} .* delete it"):
+        je.replicate(uniform, KEY, num=4, out=tmp_path)
+    path.unlink()
+    assert_same(je.replicate(uniform, KEY, num=4, out=tmp_path), plainly(uniform, 4))
+
+
+class Outcome(NamedTuple):
+    value: float
+    large: bool
+    half: jax.Array
+
+
+def test_an_untraceable_experiment_runs_in_a_loop_and_resumes(tmp_path):
+    def looped(key):
+        value = float(uniform(key))
+        return Outcome(value, value > 0.5, jnp.ones(2, jnp.bfloat16))
+
+    values = plainly(uniform, 6)
+    for _ in range(2):
+        results = je.replicate(looped, KEY, num=6, out=tmp_path)
+        assert_same(results.value, values)
+        assert (results.large.tolist(), results.half.dtype) == ((values > 0.5).tolist(), jnp.bfloat16)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_failures_lose_nothing_and_a_mended_experiment_resumes(tmp_path, compiled):
+    def fragile(value):
+        if float(value) > 0.7:
+            raise ArithmeticError("diverged")
+        return value
+
+    def failing(key):
+        value = uniform(key)
+        return jax.pure_callback(fragile, value, value) if compiled else fragile(value)
+
+    values = plainly(uniform, 12)
+    bad = np.flatnonzero(values > 0.7).tolist()
+    with pytest.raises(ReplicationError, match=f"(?s)raised: {str(bad)[1:-1]}.*diverged") as caught:
+        je.replicate(failing, KEY, num=12, batch=4, out=tmp_path)
+    assert list(caught.value.failed) == bad
+    assert_same(caught.value.results, values[caught.value.finished])
+    assert len(caught.value.finished) == 12 - len(bad)
+    assert_same(je.replicate(uniform, KEY, num=12, out=tmp_path), values)
+
+
+def test_an_interrupt_keeps_the_unfinished_batch(tmp_path):
+    seen = []
+
+    def interrupted(key):
+        seen.append(float(uniform(key)))
+        if len(seen) == 4:
+            raise KeyboardInterrupt
+        return seen[-1]
+
+    with pytest.raises(KeyboardInterrupt):
+        je.replicate(interrupted, KEY, num=9, batch=100, out=tmp_path)
+    assert list(files(tmp_path)) == ["batch-000000000-000000002.npz"]
+
+
+def test_nan_is_kept_and_named():
+    values = plainly(uniform, 12)
+    listed = ", ".join(map(str, np.flatnonzero(values < 0.4)))
+    with pytest.warns(RuntimeWarning, match=f"of 12 replications returned NaN: {listed}$"):
+        results = je.replicate(lambda key: jnp.sqrt(uniform(key) - 0.4), KEY, num=12)
+    np.testing.assert_array_equal(np.isnan(results), values < 0.4)
+
+
+@pytest.mark.parametrize(
+    ("broken", "message"),
+    [
+        (lambda key: 1 / 0, "^20 of 1000 .* None finished.* ZeroDivisionError"),
+        (lambda key: {"name": "text"}, r"result\['name'\] has type"),
+    ],
+)
+def test_an_experiment_that_never_works_is_given_up(broken, message):
+    with pytest.raises(ReplicationError, match=message):
+        je.replicate(broken, KEY, num=1000)
+
+
+def test_results_of_changing_shape_are_failures():
+    with pytest.raises(ReplicationError, match="returned shapes"):
+        je.replicate(lambda key: np.zeros(int(3 * uniform(key))), KEY, num=12)
+
+
+def test_a_study_is_differentiable():
+    def mean(scale):
+        return je.replicate(lambda key: scale**2 * uniform(key), KEY, num=6).mean()
+
+    for function in jax.grad(mean), jax.jit(jax.grad(mean)):
+        assert_same(function(3.0), 6 * plainly(uniform, 6).mean())
+
+
+def test_bad_input(tmp_path):
+    (tmp_path / "file").touch()
+    for change, message in [
+        ({"experiment": 3}, "experiment must be a function"),
+        ({"experiment": lambda key: None}, "returned no arrays"),
+        ({"experiment": lambda key: key}, "must return numbers"),
+        ({"key": 0}, "key must be"),
+        ({"num": 0}, "num must be"),
+        ({"num": 10**9}, "over the limit"),
+        ({"batch": 1.5}, "batch must be"),
+        ({"out": 3}, "out must be"),
+        ({"out": tmp_path / "file"}, "out must be a folder"),
+    ]:
+        with pytest.raises(je.InputError, match=message):
+            je.replicate(**{"experiment": uniform, "key": KEY, "num": 2, **change})

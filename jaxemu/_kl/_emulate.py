@@ -11,7 +11,17 @@ from jaxemu_kernels import scattered
 from jaxemu_kernels.staging import kernel
 
 from .._core import tfp
-from .._core.checks import Data, as_array, as_count, as_key, check_limit, is_traced, to_device
+from .._core.checks import (
+    Data,
+    as_array,
+    as_count,
+    as_key,
+    check_limit,
+    is_traced,
+    namespace,
+    settle,
+    to_device,
+)
 from .._core.columns import Columns
 from .._core.emulator import Emulator, Shape
 from .._core.errors import InputError
@@ -20,7 +30,7 @@ from .._core.saved import saved
 from .._gp import fit_gp
 from ..designs import latin_hypercube
 from ..domains import Box, Mesh, Points
-from ._region import Region, library, on_host
+from ._region import Region
 
 MAX_DESIGN = 8192
 _MAX_DEFAULT_DESIGN = 2000
@@ -142,13 +152,13 @@ def emulate_field(
 
 def _design(region: Region, key: jax.Array, num: int) -> Data:
     if region.nodes is None or _fills_box(region):
-        unit = on_host(
+        unit = settle(
             latin_hypercube(key, Box(np.zeros(region.dimension), np.ones(region.dimension)), num=num)
         )
         return region.origin[None, :] + region.lower[None, :] + (region.upper - region.lower)[None, :] * unit
     nodes = region.probes()[1]
-    rows = on_host(_even_rows(key, to_device(region.nodes[:, :-1]), min(num, len(nodes))))
-    return library(rows, nodes).asarray(nodes)[rows]
+    rows = settle(_even_rows(key, to_device(region.nodes[:, :-1]), min(num, len(nodes))))
+    return namespace(rows, nodes).asarray(nodes)[rows]
 
 
 def _fills_box(region: Region) -> bool:

@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_count, as_fraction, is_traced, need_sizes, to_device, under_trace
+from .._core.checks import (
+    as_count,
+    as_fraction,
+    is_traced,
+    namespace,
+    need_sizes,
+    settle,
+    to_device,
+    under_trace,
+)
 from .._core.errors import InputError, warn_accuracy
 from .._core.field import RandomField
 from .._core.law import StandardNormal
@@ -24,7 +33,7 @@ from ._functions import (
     not_positive_definite,
 )
 from ._marginals import ScoreCovariance, as_marginal
-from ._region import Region, as_domain, library, on_host, padded, safe_ratio
+from ._region import Region, as_domain, padded, safe_ratio
 from ._translated import TranslatedField, correlation_error
 from ._truncation import Expansion, Request, count_modes, worst_loss
 
@@ -109,7 +118,7 @@ def kl(
     if law is None:
         return field
     some = probes[np.resize(np.random.default_rng(0).permutation(len(probes)), 256)]
-    gap = on_host(correlation_error(TranslatedField(field, law, field.report), target, to_device(some)))
+    gap = settle(correlation_error(TranslatedField(field, law, field.report), target, to_device(some)))
     attained = gap <= 0.02 + 2 * safe_ratio(
         entries["worst_lost_variance"], 1 - entries["worst_lost_variance"]
     )
@@ -124,7 +133,7 @@ def kl(
 
 def _truncate(found: Expansion, request: Request) -> tuple[int, dict[str, Any]]:
     """How many modes to keep, and the report's entries about that."""
-    xp = library(found.values)
+    xp = namespace(found.values)
     if request.traced:
         count, enough = min(request.modes or 0, found.usable), True
     else:
@@ -159,5 +168,5 @@ def _worst_point(
     covariance: Covariance, found: Expansion, count: int, probes: Any, named: Any
 ) -> dict[str, Any]:
     kept = to_device(np.arange(len(found.values)) < count)
-    share, row = on_host(worst_loss(covariance, found.basis, kept, padded(probes, np.ones(len(probes)))[0]))
+    share, row = settle(worst_loss(covariance, found.basis, kept, padded(probes, np.ones(len(probes)))[0]))
     return {"worst_lost_variance": share, "worst_point": (to_device(named) if is_traced(row) else named)[row]}

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxemu_kernels import lanczos, safe, scattered, spectrum
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import Data, check_limit, to_device
+from .._core.checks import Data, check_limit, settle, to_device
 from .._core.saved import saved
 from ..covariance._base import Covariance
 from ._functions import look_up
-from ._region import on_host, padded
+from ._region import padded
 from ._truncation import Expansion, searched
 
 MAX_DENSE = 8192
@@ -44,13 +44,13 @@ class Extension(eqx.Module):
 
     def first(self, count: int) -> "Extension":
         coefficients, table = jax.tree.map(
-            lambda a: to_device(on_host(a)[:, :count]), (self.coefficients, self.table)
+            lambda a: to_device(settle(a)[:, :count]), (self.coefficients, self.table)
         )
         return Extension(self.covariance, self.centres, coefficients, table, self.dimension)
 
 
 @kernel()
-def settle(
+def _fixed(
     values: jax.Array, basis: Extension, nodes: jax.Array, weights: jax.Array, slack: jax.Array
 ) -> Extension:
     """Fix the signs, and the basis among equal eigenvalues, by rules that ignore the order of the nodes."""
@@ -129,7 +129,7 @@ def solve(
         check_limit(size * width, MAX_BASIS_ENTRIES, f"the size of the basis for {modes} modes", "keep fewer")
     dense = len(centres) <= MAX_DENSE
     values, coefficients, table, *numbers = _solve(covariance, centres, shares, count, block, dense)
-    values, total, residual, lowest = on_host((values, *numbers))
+    values, total, residual, lowest = settle((values, *numbers))
     basis = Extension(covariance, centres, coefficients, table, dimension)
     usable = min(size, count if count == len(centres) else count - spectrum.GUARD)
     route, slack = "dense" if dense else "matrix-free", spectrum.RITZ_SLACK * residual
@@ -140,5 +140,5 @@ def settled(found: Expansion, nodes: Data, weights: Data, count: int) -> Expansi
     """The same expansion with its first `count` modes, and a few more, fixed."""
     size = min(searched(count), len(found.values))
     values, basis = found.values[:size], found.basis if size == len(found.values) else found.basis.first(size)
-    basis = settle(to_device(values), basis, *padded(nodes, weights), to_device(found.slack))
+    basis = _fixed(to_device(values), basis, *padded(nodes, weights), to_device(found.slack))
     return found._replace(values=values, basis=basis, usable=min(found.usable, size))

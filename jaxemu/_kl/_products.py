@@ -12,13 +12,13 @@ from jax.core import Tracer
 from jaxemu_kernels import line, safe, spectrum
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import check_limit, is_traced, to_device
+from .._core.checks import check_limit, is_traced, namespace, settle, to_device
 from .._core.saved import saved
 from ..covariance import Exponential, Matern
 from ..covariance._base import Covariance
 from ..domains._nurbs import span_rule
 from ._functions import Local, is_stationary
-from ._region import Region, library, on_host, safe_ratio
+from ._region import Region, safe_ratio
 from ._truncation import Expansion, Request, searched, suffices
 
 MAX_MODES = 2**16
@@ -75,9 +75,9 @@ class Products(eqx.Module):
 
     def first(self, count: int) -> "Products":
         def cut(factor: Any, used: int) -> Any:
-            return jax.tree.map(lambda a: to_device(a[..., :used]), on_host(factor))
+            return jax.tree.map(lambda a: to_device(a[..., :used]), settle(factor))
 
-        index, factors = on_host(self.index)[:, :count], self.factors
+        index, factors = settle(self.index)[:, :count], self.factors
         if isinstance(index, np.ndarray) and not is_traced(factors):
             factors = tuple(
                 cut(factor, int(row.max()) + 1) for factor, row in zip(factors, index, strict=True)
@@ -162,7 +162,7 @@ def _numerical(covariance: Covariance, lower: jax.Array, width: jax.Array, eleme
     count = _MODES_PER_ELEMENT * elements
     values, vectors = spectrum.settled_pairs(line.galerkin(on_unit, *rule, elements), count)
     coarse = jnp.linalg.eigvalsh(jax.lax.stop_gradient(line.galerkin(on_unit, *rule, elements // 2)))
-    error = safe.divide(jnp.abs(coarse[::-1][:count] - values).max(), values[0])
+    error = safe.divide(jnp.abs(coarse[::-1][:count] - values)[: count // 2].max(), values[0])
     t = ((jnp.arange(elements, dtype=width.dtype)[:, None] + rule[0][None, :]) / elements).ravel()
     total = (on_unit(t, t).reshape(elements, -1) @ rule[1]).mean()
     scales = safe.sqrt(values * elements) * spectrum.signs(Polynomials(vectors)(t))
@@ -193,8 +193,8 @@ def expand(factors: list[Covariance], region: Region, request: Request) -> Expan
     while True:
         lines, functions, totals, errors = zip(*map(solve, range(len(factors))), strict=True)
         values, index = _largest(lines, count)
-        values, index, lines, totals, errors = on_host((values, index, lines, totals, errors))
-        xp = library(values)
+        values, index, lines, totals, errors = settle((values, index, lines, totals, errors))
+        xp = namespace(values)
         # Modes of one direction that were not found are below its last, and so are their products.
         missed = [
             0 * v[0] if known else safe_ratio(v[-1], v[0]) for v, known in zip(lines, analytic, strict=True)

@@ -1,6 +1,7 @@
 """The choices around Nyström's method: how many modes to find and, on a box or a shape, on which nodes."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,18 @@ import numpy as np
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import Data, check_limit, to_device
+from .._core.checks import Data, check_limit, namespace, settle, to_device
 from ..covariance._base import Covariance
 from . import _lowrank, _nystrom
 from ._functions import Profile, matrix_at
-from ._region import Region, library, on_host, padded
+from ._region import Region, padded
 from ._truncation import Expansion, Request, count_modes, suffices
 
 _NODES = 1792
 _NODES_PER_MODE = 4
 # The numbers of modes to try for `explained`. Each fills a size of compiled code, with its guard.
-_MESH_MODES = (58, 250, 506)
-_RULE_MODES = (58, 442, 1018)
+_MESH_MODES = (58, 122, 250, 506)
+_RULE_MODES = (58, 122, 442, 1018)
 
 
 def expand(covariance: Covariance, region: Region, request: Request) -> Expansion:
@@ -31,22 +32,33 @@ def expand(covariance: Covariance, region: Region, request: Request) -> Expansio
         check_limit(request.modes or 0, limit, "modes", "keep fewer, or use a separable covariance or a Mesh")
     plan, ladder = _Plan(covariance, region, request), _MESH_MODES if fixed else _RULE_MODES
     found, nodes, weights = plan.solve(request.modes or ladder[0])
-    for modes in () if request.modes else ladder[1:]:
-        if suffices(found, request) or (modes == ladder[-1] and not fixed and _hopeless(found, request)):
+    while (
+        request.modes is None and not suffices(found, request) and found.usable < min(len(nodes), ladder[-1])
+    ):
+        needed = _modes_needed(found, request)
+        # A spectrum that is out of reach is not worth the largest rule.
+        rungs = [
+            m for m in (ladder if fixed or needed < 1.2 * ladder[-1] else ladder[:-1]) if m > found.usable
+        ]
+        if not rungs:
             break
-        if modes > found.usable < len(nodes):
-            found, nodes, weights = plan.solve(modes)
+        before = found.usable
+        found, nodes, weights = plan.solve(next((m for m in rungs if m >= 0.8 * needed), rungs[-1]))
+        if found.usable <= before:
+            break
     count = request.modes or count_modes(np.asarray(found.values), found.total, None, request.explained)[0]
     found = _nystrom.settled(found, nodes, weights, min(count, found.usable))
     return found if fixed else found._replace(basis=dataclasses.replace(found.basis, table=None))
 
 
-def _hopeless(found: Expansion, request: Request) -> bool:
-    """Whether three times the modes would fall short too, if the variance left goes on falling as a power."""
-    before, now = (
-        1 - found.values[:count].sum() / found.total for count in (found.usable // 3, found.usable)
-    )
-    return bool(now**2 > before * (1 - request.explained))
+def _modes_needed(found: Expansion, request: Request) -> float:
+    """For `explained`, if the variance left goes on falling as a power of the number of modes."""
+    left = [
+        max(float(1 - found.values[:count].sum() / found.total), 1e-16)
+        for count in (found.usable // 2, found.usable)
+    ]
+    power = max(math.log2(left[0] / left[1]), 0.1)
+    return float(found.usable * (left[1] / max(1 - request.explained, 1e-16)) ** (1 / power))
 
 
 @kernel()
@@ -83,8 +95,8 @@ class _Plan:
             nodes, weights = region.rule(self.total, self.shares)
             found = self._on(nodes, weights, modes, None)
             coarser = padded(*region.rule(self.total * max(0.8**region.rank, 0.5), self.shares, 2))
-            gap = on_host(_disagreement(self.covariance, found.basis, to_device(found.values), *coarser))
-            found = found._replace(error=library(gap).maximum(found.error, gap))
+            gap = settle(_disagreement(self.covariance, found.basis, to_device(found.values), *coarser))
+            found = found._replace(error=namespace(gap).maximum(found.error, gap))
             if request.traced or not self._refine(found):
                 return found, nodes, weights
 

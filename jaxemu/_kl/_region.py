@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxemu_kernels.staging import bucket
 
-from .._core.checks import Data, as_points, is_traced, to_device
+from .._core.checks import Data, as_points, is_traced, namespace, settle, to_device
 from .._core.columns import Columns
 from .._core.errors import InputError
 from .._core.quasi import normal_points
@@ -29,28 +29,20 @@ _PROBES = 1100
 # Past this many directions a product of Gauss rules has too few nodes in each.
 _MAX_PRODUCT_RULE = 5
 
-
-def on_host(tree: Any) -> Any:
-    """NumPy arrays, on which slicing and padding compile nothing, unless they are being traced."""
-    return tree if is_traced(tree) else jax.device_get(tree)
-
-
-def library(*arrays: Any) -> Any:
-    """`jax.numpy` if any array is being traced, else `numpy`."""
-    return jnp if is_traced(arrays) else np
+library = namespace
 
 
 def safe_ratio(part: Any, whole: Any) -> Any:
     """`part / whole`, or `part` where `whole` is zero."""
-    return part / library(whole).where(whole == 0, 1, whole)
+    return part / namespace(whole).where(whole == 0, 1, whole)
 
 
 def padded(points: Data, weights: Data) -> tuple[jax.Array, jax.Array]:
     """Nodes and weights at one of a few sizes, filled up with weightless copies of the last node."""
     extra = bucket(len(points), steps=16 if 2048 < len(points) <= 8192 else 8) - len(points)
     return (
-        to_device(library(points).pad(points, ((0, extra), (0, 0)), mode="edge")),
-        to_device(library(weights).pad(weights, (0, extra))),
+        to_device(namespace(points).pad(points, ((0, extra), (0, 0)), mode="edge")),
+        to_device(namespace(weights).pad(weights, (0, extra))),
     )
 
 
@@ -140,8 +132,8 @@ class Region:
             origin, half = (lower + upper) / 2, (upper - lower) / 2
             return cls(domain, Columns.of(origin, np.ones(len(origin))), origin, -half, half)
         if not isinstance(domain, Points | Mesh):
-            nets = [on_host(patch.control_points) for patch in patches_of(domain)]
-            hull = library(nets).concatenate([net.reshape(-1, net.shape[-1]) for net in nets])
+            nets = [settle(patch.control_points) for patch in patches_of(domain)]
+            hull = namespace(nets).concatenate([net.reshape(-1, net.shape[-1]) for net in nets])
             size = hull.shape[1]
             return cls(domain, Columns.plain(size), np.zeros(size), hull.min(axis=0), hull.max(axis=0))
         if is_traced(domain.points):
@@ -150,11 +142,11 @@ class Region:
             points = exact(domain.points, domain._rounding)
             origin = points.min(axis=0) / 2 + points.max(axis=0) / 2
             offsets = points - origin
-        xp = library(offsets)
+        xp = namespace(offsets)
         nodes = xp.concatenate([offsets, xp.arange(len(offsets), dtype=offsets.dtype)[:, None]], axis=1)
         columns = Columns.of(origin, np.ones(len(origin)), domain._names)
         return cls(
-            domain, columns, origin, offsets.min(axis=0), offsets.max(axis=0), nodes, on_host(domain.weights)
+            domain, columns, origin, offsets.min(axis=0), offsets.max(axis=0), nodes, settle(domain.weights)
         )
 
     @property
@@ -171,7 +163,7 @@ class Region:
     def place(self, unit: np.ndarray, patch: int = 0) -> Data:
         """The points of a box or a patch at parameters in the unit cube."""
         if patches := patches_of(self.domain):
-            return on_host(patches[patch]._points(to_device(unit)))
+            return settle(patches[patch]._points(to_device(unit)))
         return self.lower[None, :] + (self.upper - self.lower)[None, :] * _like(unit, self.lower)
 
     def rule(self, total: int | float, shares: np.ndarray, least: int = 3) -> tuple[Data, Data]:
@@ -190,10 +182,10 @@ class Region:
             unit, weights = tensor_rule(
                 [_line_rule(*pair, least) for pair in zip(patch._breaks, counts, strict=True)]
             )
-            density = on_host(patch._density(to_device(unit)))
+            density = settle(patch._density(to_device(unit)))
             parts.append((self.place(unit, number), density * _like(weights, density)))
         points, weights = zip(*parts, strict=True)
-        return library(points).concatenate(points), library(weights).concatenate(weights)
+        return namespace(points).concatenate(points), namespace(weights).concatenate(weights)
 
     def probes(self) -> tuple[Data, Data]:
         """Points at which to judge the field, and the same as a caller would name them."""
@@ -205,7 +197,7 @@ class Region:
             return self.place(unit), self.place(unit) + self.origin[None, :]
         parts = [self.place(unit, number) for number in range(len(patches))]
         named = [np.c_[unit, np.full(len(unit), number)] for number in range(len(patches))]
-        return library(parts).concatenate(parts), unit if len(patches) == 1 else np.concatenate(named)
+        return namespace(parts).concatenate(parts), unit if len(patches) == 1 else np.concatenate(named)
 
 
 def _like(array: np.ndarray, other: Data) -> Data:

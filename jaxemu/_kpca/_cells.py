@@ -10,17 +10,12 @@ import numpy as np
 from jaxemu_kernels import lattice
 from jaxemu_kernels.staging import map_blocks
 
-from .._core.checks import Data, is_traced, to_device
+from .._core.checks import Data, is_traced, namespace, to_device
 from .._core.columns import Columns
 from .._core.emulator import Shape
 from .._core.ensembles import as_ensemble
 from .._core.errors import InputError
 from .._core.saved import saved
-
-
-def namespace(array: Data) -> Any:
-    """NumPy for data whose values are known, which spares compiling, and else `jax.numpy`."""
-    return np if isinstance(array, np.ndarray) else jnp
 
 
 def padded(rows: Data, size: int) -> Data:

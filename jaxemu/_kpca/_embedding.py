@@ -13,10 +13,10 @@ from jaxemu_kernels import kernel_pca, safe
 from jaxemu_kernels.eigen import leading_pairs
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import Data, as_array, float_type, is_traced, to_device
+from .._core.checks import Data, as_array, float_type, is_traced, namespace, to_device
 from .._core.errors import InputError
 from .._core.saved import saved
-from ._cells import Cells, namespace, padded
+from ._cells import Cells, padded
 
 # Above this many fields, Lanczos iteration finds a few modes sooner than a dense solver.
 _DENSE = 2048
@@ -68,7 +68,7 @@ class Embedding(eqx.Module):
         return _encode_distances(self, to_device(padded(matrix.T, len(self.present)).T))
 
     def _project(self, squares: jax.Array) -> jax.Array:
-        similar = kernel_pca.similarity(jnp.where(self.present[None, :] > 0, squares, 0), self.width)
+        similar = kernel_pca.similarity(jnp.where(self.present[None, :] > 0.5, squares, 0), self.width)
         return safe.divide((similar - self.row_means[None, :]) @ self.scores, self.values[None, :])
 
 
@@ -201,7 +201,8 @@ def _host_pairs(matrix: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]
 
 def _negligible(diagonal: Data) -> Data:
     """The size of an eigenvalue that is only rounding."""
-    return 20 * float(np.finfo(diagonal.dtype).eps) * diagonal.sum()
+    eps = float(np.finfo(diagonal.dtype).eps)
+    return 20 * eps * diagonal.sum() + eps**1.5
 
 
 @kernel()

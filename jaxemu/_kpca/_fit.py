@@ -23,6 +23,7 @@ from .._core.columns import Columns
 from .._core.ensembles import as_ensemble
 from .._core.errors import InputError, warn_accuracy
 from .._core.law import Law, StandardNormal
+from .._core.progress import step
 from .._core.quasi import normal_points
 from .._core.report import Report
 from ..latent._fit import KINDS, fit_standard
@@ -94,6 +95,7 @@ def fit_kpca(
     tilings = read_tilings(patches, grid, count) if preimage == "patches" else ()
     distances = None if distance is None else training_distances(distance, values)
 
+    step("finding the principal components")
     cells, scale, deviations = Cells.of(values, bucket(count, steps=4 if count < 2048 else 32))
     function = distance if callable(distance) else None
     embedding, spectrum = embed(
@@ -102,12 +104,14 @@ def fit_kpca(
     rank = embedding.values.shape[0]
     if rank == 0:
         preimage = "linear"
+    step("fitting the latent law")
     law, latent = _fit_law(embedding, count, latent)
     length = to_device(scale) if embedding.unit is None else embedding.unit
     eigenvalues, error, sigma = _in_units(embedding, spectrum.error, length)
 
     rows, converged, details = values.reshape(count, -1), True, {}
     if preimage == "patches":
+        step("balancing the patches")
         decoder = fit_patches(rows, embedding, cells, law, tilings)
         details["patches"] = np.array([math.prod(tiling) for tiling in tilings])
         if decoder.facies and not decoder.quantiles:

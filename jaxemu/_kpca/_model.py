@@ -68,7 +68,7 @@ class _Encoding(_OnGrid):
         if not isinstance(preimage, Patches):
             return self
         return dataclasses.replace(
-            self, _preimage=dataclasses.replace(preimage, softness=to_device(softness), smooth=True)
+            self, _preimage=dataclasses.replace(preimage, softness=to_device(softness))
         )
 
 
@@ -103,6 +103,8 @@ class LinearPCA(_Encoding, LinearField):
 class KernelPCA(_Encoding):
     """Kernel principal components of an ensemble, with a pre-image that leads back to fields.
 
+    Exact facies are a staircase in the latent vector. In place of its zero derivative, JAX gets its average
+    slope, which leads a descent the right way; `smooth` gives a form whose derivatives are exact.
     `mean`, `variance`, `covariance`, `quantile` and `exceedance` are those of a fixed sample of its draws.
     """
 

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels import cell_maps, patches
+from jaxemu_kernels import cell_maps, patches, safe
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
-from .._core.checks import Data, as_count, check_limit, is_traced, to_device
+from .._core.checks import Data, as_count, check_limit, is_traced, namespace, to_device
 from .._core.emulator import Shape
 from .._core.errors import InputError
 from .._core.law import Law
 from .._core.quasi import normal_points
 from .._core.saved import saved
-from ._cells import Cells, namespace
+from ._cells import Cells
 from ._embedding import Embedding
 from ._preimages import Preimage, block_size
 
@@ -26,8 +26,6 @@ MAX_FACIES = 16
 MAX_PATCH_ENTRIES = 2**29
 _BATCH = 256
 _BALANCING_BATCHES = 12
-# The width of a step between two facies in the derivative of an exact draw, in units of their distance.
-_STEP_WIDTH = 0.1
 
 
 @saved("kpca.facies")
@@ -36,6 +34,17 @@ class Facies(eqx.Module):
 
     codes: jax.Array
     cuts: jax.Array
+    slope: jax.Array
+    """`(r, cells)` regression of the training fields on their scores."""
+
+    def of(self, mosaic: jax.Array, latent: jax.Array, softness: jax.Array | None) -> jax.Array:
+        """The facies of `(n, cells)` mosaics, which came from `latent`."""
+        if softness is not None:
+            return cell_maps.soft_staircase(mosaic, self.cuts, self.codes, 0.02 + 0.12 * softness)
+        # A staircase's own derivative is zero, and of no use. The second term is zero too, but carries the
+        # slope averaged over the latent law, jumps included, which by Stein's lemma is the regression's.
+        exact = cell_maps.staircase(mosaic, self.cuts, self.codes)
+        return exact + (latent - jax.lax.stop_gradient(latent)) @ self.slope
 
 
 @saved("kpca.quantile-map")
@@ -52,28 +61,34 @@ class Patches(Preimage):
 
     passes: tuple[patches.Pass, ...]
     present: jax.Array
+    trend: jax.Array
+    """`(r, cells)` linear field with the mosaic's variance."""
     facies: Facies | None
     quantiles: QuantileMap | None
     discrete: jax.Array
-    softness: jax.Array
+    softness: jax.Array | None
+    """The amount of smoothing, or `None` for exact draws."""
     tiling: Shape = eqx.field(static=True)
     """The last pass's patches along each axis."""
-    smooth: bool = eqx.field(static=True, default=False)
 
     def decode(self, embedding: Embedding, cells: Cells, latent: jax.Array) -> jax.Array:
-        softness = self.softness if self.smooth else jnp.zeros_like(self.softness)
-
         def block(rows: jax.Array) -> jax.Array:
-            parts = patches.run(self.passes, self.present, rows, 1 + 10 * softness)[0]
-            mosaic, results = patches.assemble(parts, cells.grid, self.tiling), []
-            if facies := self.facies:
-                width = _STEP_WIDTH * (1 + softness)
-                results.append(cell_maps.facies(mosaic, facies.cuts, facies.codes, width, not self.smooth))
+            mosaic, results = self._mosaic(rows, cells.grid), []
+            if self.facies:
+                results.append(self.facies.of(mosaic, rows, self.softness))
             if line := self.quantiles:
                 results.append(cells.restore(cell_maps.interpolate(mosaic, line.knots, line.heights)))
             return cells.masked(jnp.where(self.discrete > 0.5, results[0], results[-1]))
 
         return map_blocks(block, latent, size=block_size(3 * cells.active.size))
+
+    def _mosaic(self, latent: jax.Array, grid: Shape) -> jax.Array:
+        parts = patches.run(self.passes, self.present, latent, self.softness)[0]
+        mosaic = patches.assemble(parts, grid, self.tiling)
+        if self.softness is None:
+            return mosaic
+        # The linear part lets a gradient see past the patches that are in use.
+        return mosaic + 0.6 * jnp.tanh(self.softness) * (latent @ self.trend - mosaic)
 
 
 def read_tilings(counts: Any, grid: Shape, fields: int) -> tuple[Shape, ...]:
@@ -143,24 +158,20 @@ def fit_patches(
     pool = namespace(pool).pad(pool, (0, bucket(size) - size))
     codes = shares = ranks = ordered = None
     if found is not None:
-        codes = found[0]
-        chosen = rows[pool] if not is_traced(pool) else to_device(rows)[pool]
-        shares = xp.stack([(rows > code).sum(axis=0) for code in codes[:-1]])
-        ranks = to_device(sum((chosen > code).astype(np.int8) for code in codes[:-1]))
-        codes, shares = (
-            to_device(codes),
-            to_device(1 - (to_device(shares) if xp is jnp else shares) / len(rows)),
-        )
+        chosen = to_device(rows)[pool] if is_traced(pool) else rows[pool]
+        ranks = to_device(sum((chosen > code).astype(np.int8) for code in found[0][:-1]))
+        above = xp.stack([(rows > code).sum(axis=0, dtype=float) for code in found[0][:-1]])
+        codes, shares = to_device(found[0]), to_device(1 - above / len(rows))
     if found is None or xp is jnp:
         ordered = _order_statistics(embedding.fields, len(rows))
     batches = -(-12 * min(max(len(pool), 128), 1024) // _BATCH)
     noise = normal_points(2**14, law.noise_dimension)[: (_BALANCING_BATCHES + batches) * _BATCH]
     present, discrete = to_device(np.arange(len(pool)) < size), to_device(found is not None and found[1])
-    values, scores = _pool(embedding, jnp.asarray(pool), present, ranks, discrete)
+    values, scores, trend, slope = _pool(embedding, cells, jnp.asarray(pool), present, ranks, discrete)
     latent = law.transform(noise.reshape(-1, _BATCH, noise.shape[1]))
     passes, cuts, line = _fit(values, scores, present, latent, discrete, shares, ordered, cells.grid, tilings)
-    facies = None if codes is None or cuts is None else Facies(codes, cuts)
-    return Patches(passes, present, facies, line, discrete, to_device(0.0), tilings[-1])
+    facies = None if codes is None or cuts is None else Facies(codes, cuts, slope)
+    return Patches(passes, present, trend, facies, line, discrete, None, tilings[-1])
 
 
 def _order_statistics(fields: jax.Array, count: int) -> jax.Array:
@@ -175,14 +186,24 @@ def _order_statistics(fields: jax.Array, count: int) -> jax.Array:
 
 @kernel()
 def _pool(
-    embedding: Embedding, pool: jax.Array, present: jax.Array, ranks: jax.Array | None, discrete: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The values that patches are cut from, and their scores. Facies count as 0, 1, 2, ..., whatever their codes."""
-    values = embedding.fields[pool]
+    embedding: Embedding,
+    cells: Cells,
+    pool: jax.Array,
+    present: jax.Array,
+    ranks: jax.Array | None,
+    discrete: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """The values that patches are cut from, their scores, and the `trend` and `slope` of the pre-image."""
+    values = embedding.fields[pool] * present[:, None]
+    scores = embedding.scores[pool] * present[:, None] * (embedding.values > 0).astype(present.dtype)[None, :]
+    slope = scores.T @ values * cells.units.scale[None, :] / present.sum()
     if ranks is not None:
-        values = jnp.where(discrete > 0.5, ranks - (present @ ranks)[None, :] / present.sum(), values)
-    live = present[:, None] * (embedding.values > 0).astype(present.dtype)[None, :]
-    return values * present[:, None], embedding.scores[pool] * live
+        # Facies count as 0, 1, 2, ..., whatever their codes.
+        centred = (ranks - (present @ ranks)[None, :] / present.sum()) * present[:, None]
+        values = jnp.where(discrete > 0.5, centred, values)
+    trend = scores.T @ values / present.sum()
+    gain = safe.sqrt(safe.divide((values**2).sum() / present.sum(), (trend**2).sum()))
+    return values, scores, gain * trend, slope
 
 
 @kernel("grid", "tilings")
@@ -213,7 +234,7 @@ def _fit(
     knots = jnp.where(discrete > 0.5, options[0], options[-1])
 
     def count(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
-        mosaic = patches.assemble(patches.run(passes, present, rows, 1.0)[0], grid, tilings[-1])
+        mosaic = patches.assemble(patches.run(passes, present, rows)[0], grid, tilings[-1])
         return total + cell_maps.shares_below(mosaic, knots), None
 
     batches = latent[_BALANCING_BATCHES:]

@@ -37,7 +37,7 @@ class Neighbours(Preimage):
     def decode(self, embedding: Embedding, cells: Cells, latent: jax.Array) -> jax.Array:
         spread = safe.sqrt(embedding.values / embedding.present.sum())[None, :]
         training = embedding.scores * spread
-        residuals = jnp.where(embedding.present > 0, self.residuals, jnp.inf)
+        residuals = jnp.where(embedding.present > 0.5, self.residuals, jnp.inf)
         gaussian = embedding.width is not None
 
         def block(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -67,6 +67,7 @@ def _iterate(embedding: Embedding, latent: jax.Array, gram: jax.Array | None) ->
     assert embedding.width is not None
     live = jnp.where(embedding.values[None, :] > 0, latent, 0)
     beta = (live @ embedding.scores.T + embedding.present[None, :]) / embedding.present.sum()  # Eq. 24.
+    beta = jnp.where(embedding.present[None, :] > 0.5, beta, 0)
     return kernel_pca.fixed_point(beta, embedding.fields, gram, embedding.width)
 
 

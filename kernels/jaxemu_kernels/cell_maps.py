@@ -45,19 +45,24 @@ def shares_below(values: Float[Array, "n cells"], knots: Float[Array, "l cells"]
         t = jnp.clip((knots - row[None, :]) * slope + 0.5, 0, 1)
         return total + t * t * (3 - 2 * t), None
 
-    return lax.scan(jax.checkpoint(add), jnp.zeros_like(knots), values, unroll=4)[0] / len(values)  # pyright: ignore[reportPrivateImportUsage]
+    return lax.scan(jax.checkpoint(add), jnp.zeros_like(knots), values)[0] / len(values)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def interpolate(
     x: Float[Array, "n cells"], knots: Float[Array, "l cells"], heights: Float[Array, "l cells"]
 ) -> Float[Array, "n cells"]:
     """The broken line through each cell's knots and heights, level beyond its ends."""
-    gaps = jnp.diff(knots, axis=0)
-    slopes = safe.divide(jnp.diff(heights, axis=0), gaps)
-    result = jnp.broadcast_to(heights[:1], x.shape)
-    for i in range(len(gaps)):
-        result += slopes[i, None] * jnp.clip(x - knots[i, None], 0, gaps[i, None])
-    return result
+    slopes = safe.divide(jnp.diff(heights, axis=0), jnp.diff(knots, axis=0))
+    x = jnp.clip(x, knots[:1], knots[-1:])
+
+    def at(table: Array, index: Array) -> Array:
+        return jnp.take_along_axis(table, index, axis=0, mode="clip")
+
+    piece = jnp.zeros(x.shape, jnp.int32)
+    for bit in reversed(range((len(slopes) - 1).bit_length())):
+        trial = jnp.minimum(piece + 2**bit, len(slopes) - 1)
+        piece = jnp.where(at(lax.stop_gradient(knots), trial) <= x, trial, piece)
+    return at(heights, piece) + at(slopes, piece) * (x - at(knots, piece))
 
 
 def thresholds(
@@ -68,21 +73,24 @@ def thresholds(
     return jnp.where(shares <= 0, -1e4, jnp.where(shares >= 1, 1e4, inner))
 
 
-def facies(
+def staircase(
+    x: Float[Array, "n cells"], cuts: Float[Array, "k cells"], codes: Float[Array, " codes"]
+) -> Float[Array, "n cells"]:
+    """The code above the highest cut that `x` exceeds."""
+    result = jnp.broadcast_to(codes[0], x.shape)
+    for i in range(len(cuts)):
+        result = jnp.where(x > cuts[i, None], codes[i + 1], result)
+    return result
+
+
+def soft_staircase(
     x: Float[Array, "n cells"],
     cuts: Float[Array, "k cells"],
     codes: Float[Array, " codes"],
     width: Float[Array, ""],
-    exact: bool,
 ) -> Float[Array, "n cells"]:
-    """A staircase through the `codes`, with steps of the given `width`.
-
-    Where `exact`, the steps are sheer, and only the derivative in `x` and `cuts` is that of the wide ones.
-    """
-    sheer = smooth = jnp.broadcast_to(codes[0], x.shape)
+    """`staircase` with logistic steps of the given `width`."""
+    result = jnp.broadcast_to(codes[0], x.shape)
     for i in range(len(cuts)):
-        rise, jump = jax.nn.sigmoid((x - cuts[i, None]) / width), codes[i + 1] - codes[i]
-        sheer = jnp.where(x > cuts[i, None], codes[i + 1], sheer)
-        sheer += (rise - lax.stop_gradient(rise)) * jump
-        smooth += rise * jump
-    return sheer if exact else smooth
+        result += jax.nn.sigmoid((x - cuts[i, None]) / width) * (codes[i + 1] - codes[i])
+    return result

@@ -23,7 +23,7 @@ def squared_distances(first: Float[Array, "n cells"], second: Float[Array, "m ce
 def spacing(squares: Float[Array, "R R"], present: Float[Array, " R"]) -> Float[Array, ""]:
     """The mean squared distance to the nearest other field (Eq. 18). A field's own repeats do not count."""
     usual = present @ squares @ present / present.sum() ** 2
-    apart = (squares > 200 * jnp.finfo(squares.dtype).eps * usual) & (present[None, :] > 0)
+    apart = (squares > 200 * jnp.finfo(squares.dtype).eps * usual) & (present[None, :] > 0.5)
     nearest = jnp.where(apart, squares, jnp.inf).min(axis=1)
     mean = jnp.where(jnp.isfinite(nearest), nearest, 0) @ present / present.sum()
     return jnp.where(mean > 0, mean, 1)

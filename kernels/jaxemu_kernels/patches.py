@@ -92,7 +92,9 @@ def _subspaces(patch: Float[Array, "R area"], rank: int) -> tuple[Array, Array]:
         right = _orthonormal(patch.T @ bases[0])
         return _orthonormal(patch @ right), right
 
-    right = jax.random.normal(jax.random.key(0), (patch.shape[1], rank), jnp.float32).astype(patch.dtype)
+    # Chirps hold every frequency, like noise, and compile far sooner than random numbers.
+    cells, columns = (jnp.arange(n, dtype=patch.dtype) for n in (patch.shape[1], rank))
+    right = jnp.cos(0.7 * ((cells[:, None] + 37 * columns[None, :]) % 1009) ** 2)
     return lax.fori_loop(0, 3, sweep, (patch @ right, right))
 
 
@@ -141,27 +143,39 @@ def build(
 
 
 def run(
-    passes: tuple[Pass, ...], present: Float[Array, " R"], latent: Float[Array, "n r"], heat: Array | float
+    passes: tuple[Pass, ...],
+    present: Float[Array, " R"],
+    latent: Float[Array, "n r"],
+    softness: Float[Array, ""] | None = None,
 ) -> tuple[Float[Array, "p n area"], list[Array]]:
-    """The last pass's patches at `heat` times the usual temperature, and each training patch's mean weight."""
-    inputs, usage = latent, []
-    outputs = latent[None]
+    """The last pass's patches, and each training patch's mean weight. `softness` raises the temperature."""
+    heat = 1.0 if softness is None else 1 + 8 * softness
+
+    def one(patch: tuple[Array, ...]) -> tuple[Array, Array]:
+        query, keys, bias, values = patch
+        logits = query @ keys + jnp.where(present > 0.5, bias / heat, -jnp.inf)[None, :]
+        logits -= lax.stop_gradient(logits.max(axis=1, keepdims=True))
+        # The floor keeps denormal numbers, which are slow, out of the product.
+        weights = jnp.exp(jnp.maximum(logits, -50))
+        share = gain = 1 / weights.sum(axis=1)
+        if softness is not None:
+            gain = share * _fading(weights * share[:, None], keys) ** -jnp.tanh(4 * softness)
+        return (weights @ values) * gain[:, None], share @ weights / len(share)
+
+    inputs, outputs, usage = latent, latent[None], []
     for parts in passes:
-
-        def one(patch: tuple[Array, ...]) -> tuple[Array, Array]:
-            query, keys, bias, values = patch
-            logits = query @ keys + jnp.where(present > 0, bias / heat, -jnp.inf)[None, :]
-            logits -= lax.stop_gradient(logits.max(axis=1, keepdims=True))
-            # The floor keeps denormal numbers, which are slow, out of the product.
-            weights = jnp.exp(jnp.maximum(logits, -50))
-            share = 1 / weights.sum(axis=1)
-            return (weights @ values) * share[:, None], share @ weights / len(share)
-
         queries = jnp.einsum("ni,ipk->pnk", inputs / heat, parts["query"])
         outputs, used = lax.map(one, (queries, parts["keys"], parts["bias"], parts["values"]))
         inputs = outputs.swapaxes(0, 1).reshape(len(latent), outputs.shape[0] * outputs.shape[2])
         usage.append(used)
     return outputs, usage
+
+
+def _fading(weights: Array, keys: Array) -> Array:
+    """The contrast of an average of patches over their own. Unless it is restored, each pass fades the next."""
+    norms = (keys**2).sum(axis=0)
+    floor = 0.1 * norms.mean() + 1e-12
+    return jnp.sqrt((((weights @ keys.T) ** 2).sum(axis=1) + floor) / (weights @ norms + floor))
 
 
 def balance(
@@ -176,7 +190,7 @@ def balance(
         return tuple({**parts, "bias": bias} for parts, bias in zip(passes, biases, strict=True))
 
     def step(biases: list[Array], batch: tuple[Array, Array]) -> tuple[list[Array], None]:
-        usage = run(with_biases(biases), present, batch[0], 1.0)[1]
+        usage = run(with_biases(biases), present, batch[0])[1]
         # A batch misses most patches, so the 2 stands for draws that it did not see.
         excess = [jnp.log((used * present.sum() + 2) / 3) for used in usage]
         return [bias - batch[1] * over for bias, over in zip(biases, excess, strict=True)], None

@@ -80,7 +80,7 @@ def _aspect(points: np.ndarray) -> str:
 
 
 def _finish(ax: Any, artist: Any, label: str | None) -> Any:
-    bar = ax.inset_axes([1.12 if ax.name == "3d" else 1.03, 0.05, 0.04, 0.9])
+    bar = ax.inset_axes([1.25 if ax.name == "3d" else 1.03, 0.05, 0.04, 0.9])
     ax.figure.colorbar(artist, cax=bar, label=literal(label or ""))
     return ax
 

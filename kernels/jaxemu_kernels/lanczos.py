@@ -35,6 +35,8 @@ class _Walk(NamedTuple):
     current: Float[Array, "n block"]
     link: Float[Array, "block width"]
     """The product of `current`, the operator and the basis."""
+    known: Float[Array, "n block"]
+    """The part of the image of `current` that lies in the basis."""
 
 
 def _advance(apply: Callable[[Array], Array], walk: _Walk, start: Array, noise: Array) -> _Walk:
@@ -42,14 +44,17 @@ def _advance(apply: Callable[[Array], Array], walk: _Walk, start: Array, noise: 
     eps = float(jnp.finfo(noise.dtype).eps)
     basis = lax.dynamic_update_slice_in_dim(walk.basis, walk.current.T, start, 0)
     image = apply(walk.current)
-    rows = lax.dynamic_update_slice_in_dim(walk.link, walk.current.T @ image, start, 1)
-    rest = image - (rows @ basis).T
+    own = walk.current.T @ image
+    rows = lax.dynamic_update_slice_in_dim(walk.link, own, start, 1)
+    rest = image - walk.known - walk.current @ own
     # Noise at the level of rounding keeps the block's rank full once the operator's range is exhausted.
     new = jnp.linalg.qr(rest + 16 * eps * (jnp.linalg.norm(image, axis=0, keepdims=True) + eps) * noise)[0]
-    new -= ((basis @ new).T @ basis).T
+    new -= basis.T @ (basis @ new)
     new = lax.linalg.triangular_solve(jnp.linalg.cholesky(new.T @ new), new, lower=True, transpose_a=True)
-    link = lax.dynamic_update_slice_in_dim(jnp.zeros_like(rows), new.T @ rest, start, 1)
-    return _Walk(basis, lax.dynamic_update_slice_in_dim(walk.projected, rows, start, 0), new, link)
+    step = new.T @ rest
+    link = lax.dynamic_update_slice_in_dim(jnp.zeros_like(rows), step, start, 1)
+    projected = lax.dynamic_update_slice_in_dim(walk.projected, rows, start, 0)
+    return _Walk(basis, projected, new, link, walk.current @ step.T)
 
 
 def largest(apply: Callable[[Array], Array], size: int, dtype: Any, count: int, block: int) -> Ritz:
@@ -68,7 +73,8 @@ def largest(apply: Callable[[Array], Array], size: int, dtype: Any, count: int, 
         done, ritz, current, link = state
         room = ((0, 0), (0, width - keep))
         projected = jnp.diag(jnp.pad(ritz.values, room[1]))
-        walk = _Walk(jnp.pad(ritz.vectors, room).T, projected, current, jnp.pad(link, room))
+        basis = jnp.pad(ritz.vectors, room).T
+        walk = _Walk(basis, projected, current, jnp.pad(link, room), ritz.vectors @ link.T)
         first = jnp.where(done > 0, keep // block, 0)
         # The first cycle mostly ends close to the tolerance, and by then a step gains well over a digit.
         wanted = jnp.ceil(jnp.log(ritz.residual / tolerance) / 3.2).astype(jnp.int32)

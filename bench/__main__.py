@@ -1,48 +1,88 @@
-"""Run each job beside its rival, in a process of its own, and print one table."""
+"""Run each job beside its rival, on whatever device JAX finds, and print one table."""
 
 import argparse
-import importlib
-import multiprocessing
-import pkgutil
-from concurrent.futures import ProcessPoolExecutor
+import math
+import re
+import sys
+import traceback
+from pathlib import Path
 
-import jax
-
-from . import jobs
 from .harness import Row, Setting
+from .runner import JOBS, run
 
-HEADER = "| job | warm, s | cold, s | compiling, s | peak, MiB | rival | rival, s | ratio | target | error |"
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
+COLUMNS = [
+    "job",
+    "warm, s",
+    "cold, s",
+    "compiling, s",
+    "peak, MiB",
+    "rival",
+    "rival, s",
+    "ratio",
+    "target",
+    "error",
+]
 
 
-def cells(row: Row) -> list[str]:
-    ours, theirs = row.ours, row.theirs
-    times = (
-        [f"{ours.warm:.3g}", f"{ours.cold:.3g}", f"{ours.compiling:.2g}", f"{ours.peak_mib:.0f}"]
-        if ours
-        else [""] * 4
+def number(value: float) -> str:
+    return (
+        ""
+        if math.isnan(value)
+        else f"{value:.0f}"
+        if value >= 100
+        else f"{value:.3g}"
+        if value >= 1
+        else f"{value:.2g}"
     )
-    rival = [f"{theirs.warm:.3g}", f"{theirs.warm / ours.warm:.3g}×"] if ours and theirs else ["", ""]
-    return [row.job, *times, row.rival, *rival, row.target, row.errors]
 
 
-def run_job(name: str, setting: Setting) -> list[list[str]]:
-    jax.config.update("jax_enable_x64", True)
-    return [cells(row) for row in importlib.import_module(f"{jobs.__name__}.{name}").run(setting)]
+def line(name: str, row: Row) -> str:
+    ours, theirs = row.ours, row.theirs
+    times = map(number, (ours.warm, ours.cold, ours.compiling, ours.peak_mib)) if ours else [""] * 4
+    rival = [number(theirs.warm), number(theirs.warm / ours.warm) + "×"] if ours and theirs else ["", ""]
+    return (
+        "| " + " | ".join([f"`{name}`: {row.job}", *times, row.rival, *rival, row.target, row.errors]) + " |"
+    )
 
 
-def main() -> None:
-    names = [module.name for module in pkgutil.iter_modules(jobs.__path__) if not module.name.startswith("_")]
+def write(marker: str, header: list[str], lines: dict[str, list[str]]) -> None:
+    """Replace these jobs' rows in the page's table, and keep those of the jobs that did not run."""
+    before, table, after = re.split(f"<!-- /?{marker} -->", PAGE.read_text("utf-8"))
+    kept = {name: [row for row in table.splitlines() if row.startswith(f"| `{name}`:")] for name in JOBS}
+    rows = "\n".join(header + [row for rows in (kept | lines).values() for row in rows])
+    PAGE.write_text(f"{before}<!-- {marker} -->\n{rows}\n<!-- /{marker} -->{after}", "utf-8")
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(names)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to prove that the jobs run")
-    parser.add_argument("--scale", type=int, default=1, help="multiply each job's main size")
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS)}; all by default")
+    parser.add_argument(
+        "--scale", type=int, default=1, help="multiply each job's main size, and run no rival"
+    )
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--quick", action="store_true", help="tiny sizes, only to prove that the jobs run")
+    mode.add_argument("--write", action="store_true", help="put the figures in docs/benchmarks.md")
     options = parser.parse_args()
-    print(HEADER, "|---" * (HEADER.count("|") - 1) + "|", sep="\n")
-    for name in options.jobs or names:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            for row in pool.submit(run_job, name, Setting(options.quick, options.scale)).result():
-                print("| " + " | ".join(row) + " |", flush=True)
+    if unknown := set(options.jobs) - set(JOBS):
+        parser.error(f"there is no job {unknown.pop()!r}")
+
+    header, failed = ["| " + " | ".join(COLUMNS) + " |", "|---" * len(COLUMNS) + "|"], []
+    print(*header, sep="\n")
+    for name in options.jobs or JOBS:
+        try:
+            lines = [line(name, row) for row in run(name, Setting(options.quick, options.scale))]
+        except Exception:
+            traceback.print_exc()
+            failed.append(name)
+            continue
+        print("".join(f"{text}\n" for text in lines), end="", flush=True)
+        if options.write:
+            write("table" if options.scale == 1 else "growth", header, {name: lines})
+    if failed:
+        print("These jobs failed:", ", ".join(failed), file=sys.stderr)
+    return bool(failed)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ._pce import fit_pce
     from ._spectral import fit_spectral
     from ._storage import load, save
-    from ._study import replicate
+    from ._study import ReplicationError, replicate
     from ._tt import tt_cross, tt_kl
 
 __getattr__, __dir__ = _lazy_names(
@@ -33,7 +33,7 @@ __getattr__, __dir__ = _lazy_names(
         "._pce": ["fit_pce"],
         "._spectral": ["fit_spectral"],
         "._storage": ["load", "save"],
-        "._study": ["replicate"],
+        "._study": ["ReplicationError", "replicate"],
         "._tt": ["tt_cross", "tt_kl"],
     },
 )
@@ -44,6 +44,7 @@ __all__ = [
     "Emulator",
     "InputError",
     "RandomField",
+    "ReplicationError",
     "Report",
     "covariance",
     "designs",

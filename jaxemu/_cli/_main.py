@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     sample.add_argument("--num", type=int, metavar="N", required=True, help="how many draws")
     sample.add_argument("--seed", type=int, metavar="S", required=True)
     sample.add_argument(
-        "--out", metavar="FILE", help=".csv, .npy, or GSLIB for a grid; by default CSV on standard output"
+        "--out", metavar="FILE", help=".csv, .npy or .gslib; by default CSV on standard output"
     )
 
     for command in (fit, predict, sample):

@@ -30,7 +30,13 @@ class Table:
         found = read_with_lines(
             options.table, header=options.header, decimal=options.decimal, sheet=options.sheet
         )
-        return cls(options.table, *found)
+        table = cls(options.table, *found)
+        for cell in table.frame.iloc[-1]:
+            if isinstance(cell, str) and cell.lower().rstrip(":") in ("total", "sum", "mean", "average"):
+                raise InputError(
+                    f"{table.path}, line {table.lines[-1]}: {cell!r} marks a summary row; delete it"
+                )
+        return table
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,7 +53,7 @@ class Table:
             column = self.frame.iloc[:, j]
             if column.dtype.kind in "if":
                 return not self.names[j].startswith("unnamed ")  # A row index, as pandas and R write it.
-            return 2 * sum(map(is_number, column.dropna())) >= column.count()
+            return 4 * sum(map(is_number, column.dropna())) >= column.count()
 
         return [j for j in range(len(self.names)) if j not in without and holds_numbers(j)]
 

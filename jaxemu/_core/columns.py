@@ -1,5 +1,6 @@
 """A model's input columns: their names, and the map from the user's units to its own."""
 
+import unicodedata
 from typing import Any
 
 import equinox as eqx
@@ -99,7 +100,7 @@ def _standardise(columns: Columns, points: jax.Array) -> jax.Array:
 
 def find_column(names: tuple[str, ...], wanted: str, source: str) -> int:
     """Where `wanted` stands among `names`: exactly, or else in another case or with stray spaces."""
-    for fold in (str, lambda text: " ".join(text.split()).casefold()):
+    for fold in (str, lambda text: " ".join(unicodedata.normalize("NFKC", text).split()).casefold()):
         found = [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
         if len(found) == 1:
             return found[0]

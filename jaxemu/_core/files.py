@@ -37,12 +37,15 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def decode(data: bytes, path: PathLike) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or the Western Windows code page, with every line ending as `\\n`."""
+    """Text in UTF-8, UTF-16, UTF-32 or the Western Windows code page, with every line ending as `\\n`.
+
+    Another code page gives the right numbers, but the wrong letters outside ASCII.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         with contextlib.suppress(UnicodeDecodeError):
             text = data.decode(candidate)
             if "\0" not in text:

@@ -15,6 +15,9 @@ from ._numbers import is_missing, is_number, rough_value
 
 MAX_CELLS = 10**8
 
+_SPREADSHEET_ERROR = re.compile(r"#[A-ZÀ-Ý/0_]+[!?]|#N/?[ADV]|#{3,}")
+_UNIT = re.compile(r"([\[(].*[\])]|-+)?")
+
 
 class Row(NamedTuple):
     line: int
@@ -87,7 +90,11 @@ def _filled(cells: list[str]) -> int:
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "%")) and not is_missing(row.cells[0])
+    return row.cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(row.cells[0])
+
+
+def _are_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row.cells)
 
 
 def _uncommented(row: Row, separator: str) -> list[str]:
@@ -100,7 +107,10 @@ def _uncommented(row: Row, separator: str) -> list[str]:
 
 def split_header(rows: list[Row], separator: str, header: bool | None) -> tuple[list[str] | None, list[Row]]:
     """The columns' names, if any, and the rows of data, all of one length. Titles and comments are left out."""
-    plain = [row for row in rows if not _is_comment(row)] or rows
+    labelled = (
+        sum(re.fullmatch(r"#\d+", row.cells[0]) is not None for row in rows) > len(rows) / 2
+    )  # Runs #1, #2...
+    plain = [row for row in rows if labelled or not _is_comment(row)] or rows
     sample = plain[len(plain) // 2 :][-200:]
     common = collections.Counter(len(row.cells) for row in sample).most_common(1)[0][0]
     width = max(_filled(row.cells) for row in sample if len(row.cells) == common)
@@ -118,7 +128,7 @@ def split_header(rows: list[Row], separator: str, header: bool | None) -> tuple[
             sum(not is_number(c) and not is_missing(c) for c in cells),
         )
         marked = _is_comment(row) and (0 in numeric or len(row.cells) < width or row.cells[0][1:2] in " #%")
-        blank = not texts and len(row.cells) >= width and any(cells)
+        blank = not texts and len(row.cells) >= width and any(cells) and not _are_units(row)
         return not marked and (blank or numbers >= max(texts, 1))
 
     if numeric:
@@ -163,9 +173,11 @@ def _named_header(above: list[Row], width: int, separator: str) -> list[str] | N
     found = [
         row for row in above if fits(row) and not all(re.fullmatch(r"[-=_ ]*", cell) for cell in row.cells)
     ]
+    if len(found) > 1 and separator == " " and found[-1].line > found[-2].line + 1:
+        found = found[-1:]  # The words of a title may number as many as the columns.
     found = [row for row in found if not _is_comment(row)] or found[-1:]
-    if len(found) > 1 and all(re.fullmatch(r"([\[(].*[\])]|-)?", cell) for cell in found[-1].cells):
-        found.pop()  # Units, in brackets.
+    if len(found) > 1 and _are_units(found[-1]):
+        found.pop()
     if len(found) > 1 and found[-1].line == found[-2].line + 1 and width > 2 and separator != " ":
         raise InputError(
             f"lines {found[-2].line} and {found[-1].line} both look like a header; start one with #"

@@ -66,7 +66,7 @@ def lars(
         accept = outside @ outside > dependence(y) * (column @ column)
         q, reciprocal = unit(outside, accept)
         new_inverse = (
-            jnp.where(jnp.arange(steps) == k, 1, 0).astype(y.dtype) - inside @ state.inverse
+            jnp.where(jnp.arange(steps, dtype=k.dtype) == k, 1, 0).astype(y.dtype) - inside @ state.inverse
         ) * reciprocal
         residual, leverage = state.residual - q * (q @ state.residual), state.leverage + q**2
         trace, size = state.trace + new_inverse @ new_inverse, k + accept.astype(k.dtype)

@@ -21,6 +21,7 @@ _PRIOR_COUNT = 3.0
 
 class Population(NamedTuple):
     mean: Array
+    covariance: Array
     precision: Array
     noise: Array
     """The scale of the noise variances' prior."""
@@ -100,17 +101,29 @@ def population(
         covariance = (1 - leaning) * covariance + jnp.diag(diagonal)
         # Plain EM moves the mean slowly where the prior outweighs the data. This is a damped step of
         # generalised least squares instead.
-        mean = prior.mean + covariance @ (_inverse(covariance - 0.8 * doubt) @ (average - prior.mean))
+        mean = prior.mean + prior.covariance @ (
+            _inverse(prior.covariance - 0.9 * doubt) @ (average - prior.mean)
+        )
         change = weights @ ((fits.coefficients - start) ** 2).sum(axis=1)
-        return Population(mean, _inverse(covariance), level), _noises(fits, level), fits.coefficients, change
+        return (
+            Population(mean, covariance, _inverse(covariance), level),
+            _noises(fits, level),
+            fits.coefficients,
+            change,
+        )
 
     def unless_settled(state: tuple[Population, Array, Array, Array], _: None) -> tuple[tuple, None]:
-        return lax.cond(state[3] > jnp.finfo(y.dtype).eps * 16, step, lambda same: same, state), None
+        return lax.cond(state[3] > max(1e-14, 8 * floor), step, lambda same: same, state), None
 
     ranks = jnp.arange(1, len(used) + 1, dtype=y.dtype)
     noise = jnp.where(counts >= 1.5 * used.sum(), 1e-5, 0.1).astype(y.dtype)
     one = jnp.ones((), y.dtype)
-    start = (Population(0 * used, jnp.diag(ranks**2), one), noise, jnp.zeros(psi.shape[:2], y.dtype), one)
+    start = (
+        Population(0 * used, jnp.diag(ranks**-2), jnp.diag(ranks**2), one),
+        noise,
+        jnp.zeros(psi.shape[:2], y.dtype),
+        one,
+    )
     body = jax.checkpoint(unless_settled, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     return lax.scan(body, start, length=iterations)[0][0]
 

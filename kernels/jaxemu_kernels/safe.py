@@ -10,7 +10,7 @@ def sqrt(value: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
 
 
-def divide(numerator: Array | float, denominator: Array) -> Array:
+def divide(numerator: Array | float | int, denominator: Array) -> Array:
     """The quotient, taken as zero with a zero gradient where `denominator` is zero."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))

@@ -1,0 +1,157 @@
+import io
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxemu as je
+from jaxemu._cli import _main, main
+
+X = np.linspace(-1, 1, 20)
+RNG = np.random.default_rng(0)
+Y = 1 + X**2 + RNG.normal(size=(32, 1)) + 0.5 * RNG.normal(size=(32, 1)) * X + 0.1 * RNG.normal(size=(32, 20))
+LONG = pd.DataFrame(
+    {"id": np.repeat([f"r{i}" for i in range(32)], 20), "=t": np.tile(X, 32), "y": Y.ravel(), "by": "me"}
+)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_main, "_configure_jax", lambda: None)
+    LONG.to_csv("long.csv", index=False)
+    pd.DataFrame({"note": "a", "=T ": [-0.5, 0.25]}).to_csv("new.csv", index=False)
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+@pytest.fixture(scope="module")
+def field():
+    return je.fit_spectral(pd.DataFrame({"=t": X}), Y)
+
+
+def test_fit_predict_and_sample_equal_the_library(command, field):
+    status, out, err = command("fit long.csv --output Y --trajectory id --save m")
+    assert (status, out) == (0, "")
+    assert "Columns not used: by" in err
+    status, out, err = command("predict m new.csv")
+    assert out.startswith("'=t,mean,sd,q05,q50,q95\n")
+    x = [-0.5, 0.25]
+    expected = [x, field.mean(x), np.sqrt(field.variance(x)), *field.quantile(x, [0.05, 0.5, 0.95])]
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).T, expected)
+    draws = field.sample(jax.random.key(7), x, num=3)
+    assert command("sample m new.csv --num 3 --seed 7 --out draws.csv")[0] == 0
+    np.testing.assert_allclose(je.io.read_table("draws.csv").set_index("=t").T, draws)
+    assert command("sample m new.csv --num 3 --seed 7 --out draws.npy")[0] == 0
+    np.testing.assert_allclose(np.load("draws.npy"), draws)
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "x"),
+    [
+        (pd.DataFrame(Y, columns=X), "--wide rows", X),
+        (
+            pd.DataFrame(Y, columns=list("abcdefghijklmnopqrst")).assign(year=range(32)),
+            "--wide rows --trajectory year",
+            np.arange(1, 21),
+        ),
+        (pd.DataFrame(np.c_[X, Y.T]).add_prefix("c"), "--wide columns", X),
+    ],
+)
+def test_wide_tables_give_the_same_trajectories(command, field, table, flags, x):
+    table.to_csv("wide.csv", index=False)
+    assert command(f"fit wide.csv {flags} --save m")[0] == 0
+    np.testing.assert_allclose(je.load("m").trajectories(x), field.trajectories(X), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_prediction_far_outside_the_data_warns(command, field, tmp_path):
+    je.save("m", field)
+    (tmp_path / "far.csv").write_text("=t\n0\n9\n")
+    status, out, err = command("predict m far.csv")
+    assert (status, len(out.splitlines())) == (0, 3)
+    assert "far outside" in err
+    assert "line 3" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("fit long.csv --output z --trajectory id --save m", "no column 'z'"),
+        ("fit long.csv --output y --trajectory by --save m", "one trajectory"),
+        ("fit long.csv --output y --trajectory id --inputs by --save m", "line 2: column 'by' has 'me'"),
+        ("fit long.csv --output y --trajectory id --log --save m", "--log does not go"),
+        ("fit long.csv --output y --log --save m", "--log needs positive"),
+        ("fit gap.csv --output y --save m", "line 4: column 'x' has no value"),
+        ("fit word.csv --output y --save m", "line 3: column 'x' has 'two'"),
+        ("fit total.csv --output y --save m", "summary row"),
+        ("fit absent.csv --output y --save m", "cannot read absent.csv"),
+        ("fit long.csv --output y --save long.csv", "would be overwritten"),
+        ("fit long.csv --output y --save no/m", "folder does not exist"),
+        ("fit long.csv --save m", "--output --wide --fields"),
+        ("predict m gap.csv", "no column '=t'"),
+        ("predict long.csv new.csv", "not a jaxemu model"),
+        ("sample m --num 2 --seed 0", "give a TABLE"),
+        ("sample m new.csv --num 0 --seed 0", "--num must be"),
+        ("sample m new.csv --num 9999999999 --seed 0", "over the limit"),
+    ],
+)
+def test_bad_input_ends_with_one_line_and_overwrites_nothing(command, field, tmp_path, line, cause):
+    je.save("m", field)
+    (tmp_path / "gap.csv").write_text("x,y\n1,2\n\n,3\n4,5\n")
+    (tmp_path / "word.csv").write_text("x,y\n1,2\ntwo,3\n4,5\n")
+    (tmp_path / "total.csv").write_text("run,x,y\na,1,2\nb,2,3\nTotal,3,5\n")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = command(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_an_interrupted_save_leaves_the_earlier_model(command, tmp_path, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    (tmp_path / "m").write_text("earlier")
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    assert command("fit long.csv --output y --trajectory id --save m")[0] == 130
+    assert (tmp_path / "m").read_text() == "earlier"
+    assert sorted(os.listdir()) == ["long.csv", "m", "new.csv"]
+
+
+def test_the_command_caches_compiled_code_and_does_without(command, field, tmp_path):
+    je.save("m", field)
+
+    def predict(cache):
+        environment = {**os.environ, "XDG_CACHE_HOME": str(cache)}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        arguments = [sys.executable, "-m", "jaxemu", "predict", "m", "new.csv"]
+        done = subprocess.run(arguments, env=environment, capture_output=True, text=True, check=True)
+        assert done.stderr == ""
+        return done.stdout
+
+    assert predict(tmp_path / "cache") == predict(tmp_path / "long.csv") == command("predict m new.csv")[1]
+    assert list((tmp_path / "cache" / "jaxemu").iterdir())
+
+
+def test_importing_loads_nothing_slow_and_changes_no_setting():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jaxemu as je;"
+        "[getattr(je, name) for name in je.__all__];"
+        "assert all(jax.config.values[name] == value for name, value in before.items());"
+        "print([m for m in ('pandas', 'matplotlib', 'meshio', 'scipy.stats', 'tensorflow_probability') if m in sys.modules])"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        == "[]\n"
+    )
+
+
+def test_a_missing_extra_is_named(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    status, _, err = command("demo")
+    assert status == 2
+    assert "'plot' extra" in err

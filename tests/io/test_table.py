@@ -1,0 +1,135 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxemu as je
+from support import public_data
+
+CLEAN = "site,x,temp °C\nZürich,0.5,1200.25\nb,-1.25,\nc,150,3\nd,2,4.125\n"
+EXPECTED = pd.DataFrame(
+    {"site": ["Zürich", "b", "c", "d"], "x": [0.5, -1.25, 150, 2], "temp °C": [1200.25, np.nan, 3, 4.125]}
+)
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "table").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return je.io.read_table(tmp_path / "table", **options)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(name)
+            for name in ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+        ),
+        *(CLEAN.replace("\n", end) for end in ["\r\n", "\r", ",\n", "\n\n", "\n,,\n", " \n"]),
+        *(CLEAN.replace(",", separator) for separator in ["\t", ";", ", ", " , ", "|"]),
+        SEMICOLONS,
+        SEMICOLONS.replace("1200", "1.200"),
+        SEMICOLONS.replace("1200", "1\u00a0200"),
+        SEMICOLONS.replace(";", "\t"),
+        "sep=;\n" + SEMICOLONS,
+        CLEAN.replace("1200.25", '"1,200.25"'),
+        CLEAN.replace(",\n", ",NA\n").replace("temp °C", '"temp °C"').replace(",", "   "),
+        CLEAN.replace("site,x,", '"site", " x ",'),
+        CLEAN.replace(",\n", ",#N/A\n"),
+        CLEAN.replace("150", "1.5D+02").replace("-1", "−1"),
+        "# " + CLEAN,
+        "%" + CLEAN,
+        "Results of run 3\nMade 2024-01-01, by hand\n\n" + CLEAN,
+        "Results,,\n# a, b, c\n" + CLEAN,
+        CLEAN.replace("°C\n", "°C\n-,[m],(K)\n"),
+        CLEAN.replace("c,150", "# a remark\nc,150") + "# the end\n\x1a",
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
+    pd.testing.assert_frame_equal(read(tmp_path, content), EXPECTED)
+
+
+def test_a_workbook_reads_the_same(tmp_path):
+    EXPECTED.to_excel(tmp_path / "book.xlsx", index=False, startrow=2, startcol=1, sheet_name="runs")
+    pd.testing.assert_frame_equal(je.io.read_table(tmp_path / "book.xlsx"), EXPECTED)
+    with pytest.raises(je.InputError, match="its sheets are runs"):
+        je.io.read_table(tmp_path / "book.xlsx", sheet="other")
+    with pytest.raises(je.InputError, match="not a readable"):
+        read(tmp_path, (tmp_path / "book.xlsx").read_bytes()[:900])
+
+
+@pytest.mark.parametrize(
+    ("content", "names", "rows"),
+    [
+        ("1,2\n3,4\n5,6\n", [0, 1], [[1, 2], [3, 4], [5, 6]]),
+        ("x\n1,5\n2,25\n3\n", ["x"], [[1.5], [2.25], [3]]),
+        ("x\n1.5\n2\n", ["x"], [[1.5], [2]]),
+        ("a b\n1,5 2,5\n3,5 4,5\n", ["a", "b"], [[1.5, 2.5], [3.5, 4.5]]),
+        ("Wind report\n\n% a b\n1 2\n3 4\n", ["a", "b"], [[1, 2], [3, 4]]),
+        ("0,10,20,30\n1,3,2,5\n2,1,1,3\n", ["0", "10", "20", "30"], [[1, 3, 2, 5], [2, 1, 1, 3]]),
+        ("id,5,7\n1,3,2\n2,1,1\n", ["id", "5", "7"], [[1, 3, 2], [2, 1, 1]]),
+        ("a,b\n#DIV/0!,1\n2,3\n4,5\n", ["a", "b"], [["#DIV/0!", 1], ["2", 3], ["4", 5]]),
+        ("run,b\n#1,1\n#2,3\n", ["run", "b"], [["#1", 1], ["#2", 3]]),
+        ("a,b\nabc,1\n2,3\n4,5\n", ["a", "b"], [["abc", 1], ["2", 3], ["4", 5]]),
+        ("a,b,c\nabc,def,1\n2,3,4\n4,5,6\n", None, None),
+        ("'=1+1,b\n1,2\n", ["=1+1", "b"], [[1, 2]]),
+    ],
+)
+def test_no_row_is_lost_or_taken_for_a_header(tmp_path, content, names, rows):
+    if names is None:
+        with pytest.raises(je.InputError, match="both look like a header"):
+            read(tmp_path, content)
+    else:
+        table = read(tmp_path, content)
+        assert (list(table.columns), table.to_numpy().tolist()) == (names, rows)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n", "no rows"),
+        ("a,b\n1,2\n3\n4,5\n6,7\n", "line 3 has 1 cell"),
+        ("a,b\n1,2\n3,4,5\n4,5\n6,7\n", "line 3 has 3 cell"),
+        ("a\tb\n1,234\t1\n2,345\t2\n", "decimals or thousands"),
+        ("a;b\n1,5;2.5\n", "one decimal mark"),
+        ('a,b\n"x,1\ny,2\nz,3\n', "line 2 opens a quotation"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_named(tmp_path, content, message):
+    with pytest.raises(je.InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    assert read(tmp_path, "a\tb\n1,234\t1\n", decimal=",").a[0] == 1.234
+    assert read(tmp_path, "a\tb\n1,234\t1\n", decimal=".").a[0] == 1234
+    assert len(read(tmp_path, "1,2\n3,4\n", header=True)) == 1
+
+
+def test_damaged_tables_never_crash(tmp_path):
+    rng = np.random.default_rng(0)
+    refused = 0
+    for _ in range(400):
+        data = bytearray(rng.choice([CLEAN, SEMICOLONS, "% a b\n1 2\n3 4\n"]).encode())
+        for place in rng.integers(len(data), size=3):
+            data[place] = rng.choice(list(b'\n",;# \t.e1'))
+        try:
+            read(tmp_path, bytes(data[: rng.integers(1, len(data) + 20)]))
+        except je.InputError:
+            refused += 1
+    assert 0 < refused < 400
+
+
+def test_every_public_table_reads_as_in_pandas(tmp_path):
+    paths = sorted(public_data("cd4").parent.glob("*/*.csv"))
+    assert paths
+    for path in paths:
+        expected = pd.read_csv(path, skipinitialspace=True)
+        pd.testing.assert_frame_equal(je.io.read_table(path), expected, check_dtype=False)
+        german = (
+            expected[:30].to_csv(sep=";", decimal=",", index=False, lineterminator="\r\n").encode("utf-16")
+        )
+        pd.testing.assert_frame_equal(read(tmp_path, german), expected[:30], check_dtype=False)
+    path = public_data("eeuq_hayward_spectra/Y.txt")
+    np.testing.assert_array_equal(je.io.read_table(path), np.loadtxt(path, comments="%"))

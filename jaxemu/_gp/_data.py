@@ -4,14 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import Data, Names, Runs, as_array, check_limit, column_label, is_traced, to_device
+from .._core.checks import (
+    Data,
+    Names,
+    Runs,
+    as_array,
+    check_limit,
+    column_label,
+    is_traced,
+    namespace,
+    to_device,
+)
 from .._core.columns import Columns, find_column
 from .._core.errors import InputError
 from ..covariance import Covariance
 from ..covariance._base import as_covariance
 from ._families import standardised
 from ._search import automatic
-from ._sites import Groups, namespace
+from ._sites import Groups
 
 MAX_INPUTS = 1000
 

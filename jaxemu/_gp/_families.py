@@ -35,6 +35,7 @@ FAMILIES = (
     Family("Gaussian", math.inf, False, 0.6),
     Family("separable Matérn 3/2", 1.5, True, 1.6),
 )
+GAUSSIAN = 2
 
 
 @saved("gp.chosen")
@@ -213,4 +214,16 @@ def matrix_and_pullback(covariance: Covariance, points: jax.Array) -> tuple[jax.
 
 
 def _power_and_pullback(covariance: PowerExponential, points: jax.Array) -> tuple[jax.Array, Pullback]:
-    return covariance._matrix(points, points), lambda w: lambda k: (w * k._matrix(points, points)).sum()
+    matrix = covariance._matrix(points, points)
+    powers = jnp.broadcast_to(covariance.power, points.shape[1:])
+
+    def pullback(weights: jax.Array) -> Callable[[Any], jax.Array]:
+        lengths, slopes = gram.power_pullback(
+            points / covariance.lengthscale[None, :], weights * matrix, powers
+        )
+        level = jnp.vdot(weights, matrix)
+        return lambda k: (
+            lengths @ jnp.log(k.lengthscale) + (slopes * k.power).sum() + level * jnp.log(k.variance)
+        )
+
+    return matrix, pullback

@@ -10,17 +10,17 @@ import numpy as np
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import Data, as_runs, check_limit, float_type, is_traced, to_device
+from .._core.checks import Data, as_runs, check_limit, float_type, is_traced, namespace, settle, to_device
 from .._core.errors import InputError, warn_accuracy
 from .._core.report import Report
 from ._data import Table, check_agreement, known_noise, prepare, tolerance, transformed
-from ._families import FAMILIES, Chosen, describe, scaled
+from ._families import FAMILIES, GAUSSIAN, Chosen, describe, scaled
 from ._likelihood import Problem
 from ._model import GaussianProcess
 from ._noise import Noise
 from ._posterior import Fitted, fitted
 from ._search import TRAINING_SITES, Found, search
-from ._sites import Sites, namespace, on_host
+from ._sites import Sites
 
 MAX_VALUES = 2**28
 
@@ -85,15 +85,15 @@ def fit_gp(
         if not noise:
             check_agreement(table.groups, table.values, runs.rows)
         sites, shape = without_copies(sites, bool(noise))
-        level = on_host(shape)[0]
+        level = settle(shape)[0]
 
     profiled = not (known or fixed)
     problem = Problem(table.covariance, sites, shape, table.trend, profiled, known)
     found = search(problem, tol)
     fit = fitted(problem, found, profiled)
-    nugget = on_host(fit.nugget)
-    fit = fit._replace(log_likelihood=on_host(fit.log_likelihood) + correction)
-    part = Part(fit, found, Noise(to_device(nugget * level)), nugget * on_host(shape), np.ones(()))
+    nugget = settle(fit.nugget)
+    fit = fit._replace(log_likelihood=settle(fit.log_likelihood) + correction)
+    part = Part(fit, found, Noise(to_device(nugget * level)), nugget * settle(shape), np.ones(()))
     kind = "known" if known else "constant" if noise else "none"
     return build("Gaussian process", table, stack([part]), None, fit.dof if profiled else None, noise=kind)
 
@@ -149,7 +149,7 @@ def _by_output(values: Data) -> Data:
 def _left_out_runs(table: Table, parts: Part) -> tuple[Data, Data]:
     """The `(runs, k)` error of predicting each run without its site, and its variance, both standardised."""
     fit = parts.fit
-    values, residual, doubt, scale, unseen, inflation = on_host(
+    values, residual, doubt, scale, unseen, inflation = settle(
         (fit.posterior.values, fit.residual, fit.doubt, fit.posterior.scale, parts.unseen, parts.inflation)
     )
     variance = (inflation[:, None] * doubt + unseen)[:, :, None] * scale[:, None, :]
@@ -174,7 +174,7 @@ def build(
     runs, several, outputs = table.runs, table.runs.y.ndim == 2, table.values.shape[1]
     error, variance = _left_out_runs(table, parts)
     xp = namespace(error, variance)
-    converged, likelihood, family, present = on_host(
+    converged, likelihood, family, present = settle(
         (parts.found.converged, parts.fit.log_likelihood, parts.found.family, parts.fit.posterior.present)
     )
     if xp is np and not np.isfinite(variance).all():
@@ -198,11 +198,11 @@ def build(
         names = names if separate else names[0]
     lengthscale = None
     if hasattr(covariances, "lengthscale"):
-        lengthscale = on_host(covariances.lengthscale) * on_host(table.columns.scale)[None, :]  # pyright: ignore[reportAttributeAccessIssue]
+        lengthscale = settle(covariances.lengthscale) * settle(table.columns.scale)[None, :]  # pyright: ignore[reportAttributeAccessIssue]
         if isinstance(covariances, Chosen):  # As `covariance.Gaussian` counts them.
-            lengthscale = lengthscale * xp.where(family == 2, math.sqrt(2), 1.0)[:, None]
+            lengthscale = lengthscale * xp.where(family == GAUSSIAN, math.sqrt(2), 1.0)[:, None]
         lengthscale = lengthscale if separate else lengthscale[0]
-    active = on_host(table.active)
+    active = settle(table.active)
     ignored = () if is_traced(active) else tuple(np.array(table.columns.labels)[active == 0].tolist())
     root = np.sqrt if xp is np else safe.sqrt
     report = Report(

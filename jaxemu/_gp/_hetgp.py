@@ -10,22 +10,33 @@ from jax import lax
 
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import Data, as_choice, as_count, as_runs, check_limit, is_traced, to_device, under_trace
+from .._core import progress
+from .._core.checks import (
+    Data,
+    as_choice,
+    as_count,
+    as_runs,
+    check_limit,
+    is_traced,
+    namespace,
+    settle,
+    to_device,
+    under_trace,
+)
 from .._core.errors import InputError
 from ._data import Table, prepare, tolerance, transformed
 from ._fit import Part, build, stack, without_copies
 from ._likelihood import Problem
 from ._model import GaussianProcess
-from ._noise import Learned, Noise, T, learn
+from ._noise import Learned, Noise, learn
 from ._posterior import Fitted, fitted
 from ._search import Found, default_tolerance, refine, search
-from ._sites import Sites, namespace, on_host
+from ._sites import Sites
 
 MAX_OUTPUTS = 256
 MAX_FACTOR_ENTRIES = 2**29
 _EVIDENCE = 2.0
 """Nats of leave-one-out score by which varying noise must beat constant noise."""
-T.update(rounds=2, opt=1.0, cw=0.7, ev=2.0)
 
 
 def fit_hetgp(
@@ -99,9 +110,9 @@ def fit_hetgp(
         parts, gains = stack([one(table.values[:, i]) for i in range(outputs)])
     entries: dict[str, Any] = {"method": method, "transform": transform}
     if gains is not None:
-        gains, inflation = on_host((gains, parts.inflation))
+        gains, inflation = settle((gains, parts.inflation))
         if not is_traced(gains):
-            kinds = tuple("varying" if gain > T["ev"] else "constant" for gain in gains)
+            kinds = tuple("varying" if gain > _EVIDENCE else "constant" for gain in gains)
             entries["noise"] = kinds if outputs > 1 else kinds[0]
         pick = slice(None) if runs.y.ndim == 2 else 0
         entries |= {"varying_noise_gain": gains[pick], "epistemic_inflation": inflation[pick]}
@@ -114,7 +125,7 @@ def _with_shape(problem: Problem, shape: jax.Array) -> Problem:
 
 def _final(problem: Problem, found: Found, noise: Noise | None, converged: Any) -> Part:
     fit = fitted(problem, found)
-    nugget, shape, settled, converged = on_host((fit.nugget, problem.shape, found.converged, converged))
+    nugget, shape, settled, converged = settle((fit.nugget, problem.shape, found.converged, converged))
     level = to_device(nugget * namespace(shape).where(shape.max() > 0, 1.0, 0.0))
     noise = Noise(level) if noise is None else eqx.tree_at(lambda n: n.level, noise, level)
     return Part(fit, found._replace(converged=settled & converged), noise, nugget * shape, np.ones(()))
@@ -129,9 +140,15 @@ def _normalised(problem: Problem, field: Fitted) -> tuple[Problem, Noise]:
     return _with_shape(problem, problem.shape * noise.shape(sites.points)), noise
 
 
-def _secondary(problem: Problem, sites: Sites, tol: float | None) -> tuple[Problem, Noise, jax.Array]:
-    """Step 2 of both published methods: a process of constant noise through log variances."""
-    logs = Problem(problem.covariance, sites, to_device(np.ones(len(sites.counts))), ())
+def _secondary(
+    problem: Problem, sites: Sites, least: float, tol: float | None
+) -> tuple[Problem, Noise, jax.Array]:
+    """Step 2 of both published methods: a process of constant noise through log variances.
+
+    δ is above `least`. The paper keeps it above one, without which single squared residuals get interpolated.
+    """
+    progress.step("fitting the noise")
+    logs = Problem(problem.covariance, sites, to_device(np.ones(len(sites.counts))), (), least=least)
     found = search(logs, tol)
     return *_normalised(problem, fitted(logs, found)), found.converged
 
@@ -148,7 +165,7 @@ def _log_variances(sites: Sites) -> Sites:
 
 
 def _partial_replication(problem: Problem, tol: float | None) -> Part:
-    varying, noise, converged = _secondary(problem, _log_variances(problem.sites), tol)
+    varying, noise, converged = _secondary(problem, _log_variances(problem.sites), 0.0, tol)
     return _final(varying, search(varying, tol), noise, converged)
 
 
@@ -162,27 +179,27 @@ def _enhanced_replication(
 ) -> Part:
     part = _final(problem, search(problem, tol), None, True)
     for _ in range(iterations):
-        squares = (column[:, None] - table.groups.spread(on_host(_fitted_means(part.fit)))) ** 2  # Eq. 3
+        squares = (column[:, None] - table.groups.spread(settle(_fitted_means(part.fit)))) ** 2  # Eq. 3
         logs = namespace(squares).log(squares + 1e-10 * squares.mean() + 1e-30)
-        varying, noise, converged = _secondary(problem, table.groups.sites(table.points, logs), tol)
-        converged = on_host(converged) & part.found.converged
+        varying, noise, converged = _secondary(problem, table.groups.sites(table.points, logs), 1.0, tol)
+        converged = settle(converged) & part.found.converged
         part = _final(varying, refine(varying, part.found, tol), noise, converged)
     return part
 
 
 def _auto(problem: Problem, tol: float | None) -> tuple[Part, jax.Array]:
     found = search(problem, tol)
-    first = last = fitted(problem, found)
-    noise_tol = to_device(min(default_tolerance(len(problem.shape)), 1e-4) if tol is None else tol)
-    for _ in range(T["rounds"] - 1):
-        learned = learn(problem.sites, first, last, noise_tol)
-        last = fitted(_adopt(problem, learned, learned.gain)[0], found)
-        gain = learned.gain
-    learned = learn(problem.sites, first, last, noise_tol)
-    gain = learned.gain if T["rounds"] == 1 else gain
+    first = fitted(problem, found)
+    progress.step("fitting the noise")
+    noise_tol = to_device(min(default_tolerance(len(problem.shape)), 1e-3) if tol is None else tol)
+    learned = learn(problem.sites, first, first, noise_tol)
+    gain = learned.gain
+    # Residuals under constant noise are too large where the noise is low, so the noise is learned twice.
+    if is_traced(gain) or settle(gain) > _EVIDENCE:
+        learned = learn(problem.sites, first, fitted(_adopt(problem, learned, gain)[0], found), noise_tol)
     varying, learned = _adopt(problem, learned, gain)
     part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
-    scale, inflation, unseen = _calibrate(varying, part.fit, part.found, learned.unseen)
+    scale, inflation, unseen = _calibrate(varying, part.fit, learned.unseen)
     fit = part.fit._replace(posterior=eqx.tree_at(lambda p: p.scale, part.fit.posterior, scale))
     return part._replace(fit=fit, inflation=inflation, unseen=unseen), gain
 
@@ -190,7 +207,7 @@ def _auto(problem: Problem, tol: float | None) -> tuple[Part, jax.Array]:
 @kernel()
 def _adopt(problem: Problem, learned: Learned, gain: jax.Array) -> tuple[Problem, Learned]:
     """The problem with the learned noise if cross-validation prefers it, and else with constant noise."""
-    better = (gain > T["ev"]) & (problem.shape > 0).any()
+    better = (gain > _EVIDENCE) & (problem.shape > 0).any()
     noise = eqx.tree_at(
         lambda n: (n.surface.weights, n.surface.coefficients, n.spread),
         learned.noise,
@@ -201,7 +218,7 @@ def _adopt(problem: Problem, learned: Learned, gain: jax.Array) -> tuple[Problem
 
 
 @kernel()
-def _calibrate(problem: Problem, fit: Fitted, found: Found, unseen: jax.Array) -> tuple[jax.Array, ...]:
+def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[jax.Array, ...]:
     """Scale the doubt and the noise so that they best predict left-out runs.
 
     Returns the new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
@@ -212,20 +229,20 @@ def _calibrate(problem: Problem, fit: Fitted, found: Found, unseen: jax.Array) -
     repeats = sites.counts - present
 
     def step(_: jax.Array, logs: jax.Array) -> jax.Array:
-        """Fisher scoring on the logs of the two factors, under a normal prior."""
+        """Fisher scoring on the logs of the two factors, under a normal prior of variance 0.5."""
         parts = jnp.exp(logs)[:, None] * jnp.stack([fit.doubt, noise / counts])
         variance = parts.sum(axis=0)
         shares = present[None, :] * parts / variance[None, :]
         within = (scatter / jnp.where(noise > 0, noise, 1)).sum() * jnp.exp(-logs[1]) - repeats.sum()
         last = jnp.asarray([0, 1], logs.dtype)
-        slope = (shares @ (squares / variance - 1) + last * within) / 2 - logs / T["cw"] ** 2
-        curvature = shares @ shares.T / 2 + jnp.diag(last * repeats.sum() / 2 + 1 / T["cw"] ** 2)
+        slope = (shares @ (squares / variance - 1) + last * within) / 2 - logs / 0.5
+        curvature = shares @ shares.T / 2 + jnp.diag(last * repeats.sum() / 2 + 1 / 0.5)
         return logs + 0.7 * jnp.clip(jnp.linalg.solve(curvature, slope), -1, 1)
 
     doubt_factor, noise_factor = jnp.exp(lax.fori_loop(0, 30, step, jnp.zeros(2, scale.dtype)))
     # The hyperparameters have seen every site, so leave-one-out errors are still a little too small.
     inputs = (sites.points != 0).any(axis=0).sum().astype(scale.dtype)
-    optimism = T["opt"] * (inputs + 2) / present.sum()
+    optimism = 2 * (inputs + 2) / present.sum()  # Akaike's count, as a share of the variance.
     variance = doubt_factor * fit.doubt + noise_factor * noise / counts
     extra = optimism * present.sum() / (present @ (fit.doubt / variance))
     return scale * noise_factor, (doubt_factor + extra) / noise_factor, noise

@@ -29,6 +29,8 @@ class Problem(eqx.Module):
     """Whether each output has a scale of its own, found in closed form. Otherwise it is one."""
     known: bool = eqx.field(static=True, default=False)
     """Whether δ is one."""
+    least: jax.Array | float = 0.0
+    """A lower bound on δ."""
 
     def at(self, position: jax.Array) -> tuple[Covariance, jax.Array]:
         """The covariance and δ."""
@@ -38,18 +40,29 @@ class Problem(eqx.Module):
             covariance = scaled(
                 covariance, present.sum() / (covariance._diagonal(self.sites.points) @ present)
             )
-        return covariance, jnp.exp(0 * position[-1] if self.known else position[-1])
+        return covariance, self.least + jnp.exp(0 * position[-1] if self.known else position[-1])
 
-    def prior(self) -> tuple[jax.Array, jax.Array]:
-        """The centre and width of a weak normal prior, which keeps an idle parameter's optimum finite."""
-        names = np.append(pack(self.covariance)[1], "noise")
-        dtype = self.shape.dtype
+    @property
+    def names(self) -> np.ndarray:
+        """What each hyperparameter is."""
+        return np.append(pack(self.covariance)[1], "noise")
+
+    def typical(self) -> jax.Array:
+        """Hyperparameters to start from. Distances in a design grow as the root of its number of inputs."""
+        names, dtype = self.names, self.shape.dtype
         inputs = (self.sites.points != 0).any(axis=0).sum().astype(dtype)
-        centre = np.select([names == "power", names == "noise"], [1.5, -3.0], 0.0).astype(dtype)
-        width = np.select([names == "lengthscale", names == "power"], [2.0, 2.0], 5.0).astype(dtype)
-        return jnp.where(names == "lengthscale", jnp.log(jnp.maximum(inputs, 1)) / 2, centre), jnp.asarray(
-            width
-        )
+        others = np.select([names == "power", names == "noise"], [1.5, -3.0], 0.0).astype(dtype)
+        return jnp.where(names == "lengthscale", jnp.log(jnp.maximum(inputs, 1)) / 2, others)
+
+    def penalty(self, position: jax.Array) -> jax.Array:
+        """A weak negative log prior, which keeps an idle parameter's optimum finite.
+
+        Each halving of a short lengthscale costs about two nats, so that chance does not switch an input on.
+        """
+        names, offset = self.names, position - self.typical()
+        lengths = (offset - 2) ** 2 / 8 + 2 * jnp.log1p(jnp.exp(1.5 - offset))
+        others = offset**2 / np.where(names == "power", 8, 50).astype(offset.dtype)
+        return jnp.where(names == "lengthscale", lengths, others).sum()
 
 
 def basis(points: jax.Array, trend: tuple[int, ...]) -> jax.Array:
@@ -93,7 +106,10 @@ def run_noise(problem: Problem, covariance: Covariance, nugget: jax.Array) -> tu
 
 
 def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The negative log posterior, its gradient, and the leave-one-out log score summed over sites."""
+    """The negative log posterior, its gradient, and two scores.
+
+    The scores are the leave-one-out log score summed over sites, and the mean diagonal of the inverse.
+    """
     sites, present = problem.sites, problem.sites.present
     covariance, nugget = problem.at(position)
     noise, diagonal = run_noise(problem, covariance, nugget)
@@ -109,11 +125,10 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
     misfit, dof = total_misfit(sites, solution.misfit, noise), freedom(sites, terms)
     scale = misfit / dof if problem.profiled else jnp.ones_like(misfit)
     repeats = sites.counts - present
-    centre, width = problem.prior()
     determinants = kriging.log_determinant(factor) + kriging.log_determinant(solution.trend_factor)
     value = share.sum() * (determinants + repeats @ jnp.log(noise))
     value += share @ (dof * jnp.log(scale) if problem.profiled else misfit)
-    value += (((position - centre) / width) ** 2).sum()
+    value += 2 * problem.penalty(position)
 
     inverse = kriging.inverse_lower(factor)
     weights = kriging.sensitivity(inverse, solution, share / scale) * present[:, None] * present[None, :]
@@ -125,7 +140,7 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
         noise, diagonal = run_noise(problem, covariance, nugget)
         return by_matrix(covariance) + by_noise @ noise + jnp.diagonal(weights) @ diagonal
 
-    gradient = share.sum() * jax.grad(linearised)(position) / 2 + (position - centre) / width**2
+    gradient = share.sum() * jax.grad(linearised)(position) / 2 + jax.grad(problem.penalty)(position)
 
     residual, variance = kriging.leave_one_out(jnp.diagonal(inverse), solution)
     variance += noise - diagonal

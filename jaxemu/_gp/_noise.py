@@ -2,7 +2,7 @@
 
 Scatter within a site is Gamma distributed, and a site's leave-one-out residual is normal with the noise of
 its mean plus the doubt of the prediction. The log variance is a Gaussian process of low rank under this
-likelihood, with lengthscales from Laplace's approximation of the evidence. Its inputs are x and a first fit's
+likelihood, with lengthscales from Laplace's approximation of the evidence. Its inputs are x and the last fit's
 mean, since noise often follows the level of the response, which is one direction to learn instead of d.
 """
 
@@ -24,7 +24,8 @@ from ._sites import Sites, spread_subset
 RANK = 64
 _FLOOR = 1e-6
 """The least noise variance, over the constant fit's."""
-T = dict(lc=1.0, lw=1.5, mc=0.7, ac=-0.5, aw=1.5, pen=0.0, half=0.5, mean=1.0)
+_LEVEL = 3.0
+"""The prior deviation of the log variance's level."""
 
 
 @saved("gp.noise")
@@ -34,7 +35,7 @@ class Noise(eqx.Module):
     level: jax.Array
     surface: Surface | None = None
     guide: Surface | None = None
-    """A first fit's mean, which is the surface's last input."""
+    """An earlier fit's mean, which is the surface's last input."""
     spread: jax.Array | None = None
     """Maps a one and the covariances with the centres to a vector whose square is the surface's variance."""
 
@@ -47,7 +48,7 @@ class Noise(eqx.Module):
         exponent = self.surface(points)[:, 0]
         if self.spread is not None:
             cross = self.surface.covariance._matrix(points, self.surface.centres)
-            exponent += ((self.spread[:1] + cross @ self.spread[1:]) ** 2).sum(axis=1) * T["half"]
+            exponent += ((self.spread[:1] + cross @ self.spread[1:]) ** 2).sum(axis=1) / 2
         return jnp.exp(jnp.clip(exponent, -30, 30))
 
     def __call__(self, points: jax.Array) -> jax.Array:
@@ -96,7 +97,7 @@ def _design(position: jax.Array, evidence: _Evidence) -> tuple[jax.Array, ...]:
     prior = kriging.cholesky(among)
     cross = _correlations(evidence.features * rates, centres) * real[None, :]
     design = jnp.exp(position[inputs]) * kriging.solve_lower(prior, cross.T).T
-    design = jnp.concatenate([jnp.full_like(design[:, :1], 3), design], axis=1)  # A level of deviation 3.
+    design = jnp.concatenate([jnp.full_like(design[:, :1], _LEVEL), design], axis=1)
     precision = design.T @ (design * evidence.information[:, None])
     posterior = kriging.cholesky(precision + jnp.eye(len(precision), dtype=real.dtype))
     return (
@@ -111,14 +112,14 @@ def _centre(evidence: _Evidence) -> jax.Array:
     """The prior's centre for the log lengthscales and the log amplitude."""
     features = evidence.features
     inputs = jnp.maximum((features[:, :-1] != 0).any(axis=0).sum().astype(features.dtype), 1)
-    lengths = jnp.full_like(features[0, :-1], T["lc"]) * jnp.log(inputs)
-    return jnp.concatenate([lengths, jnp.asarray([T["mc"], T["ac"]], features.dtype)])
+    lengths = jnp.full_like(features[0, :-1], 1.1) * jnp.log(inputs)
+    return jnp.concatenate([lengths, jnp.asarray([0.7, -0.5], features.dtype)])
 
 
 def _negative_evidence(position: jax.Array, evidence: _Evidence) -> jax.Array:
     design, _, posterior, weights = _design(position, evidence)
     centre = _centre(evidence)
-    penalty = (((position[: len(centre)] - centre) / T["lw"]) ** 2).sum() + (weights**2).sum()
+    penalty = (((position[: len(centre)] - centre) / 1.7) ** 2).sum() + (weights**2).sum()
     return evidence.loss((design @ weights)[:, 0]).sum() + (penalty + kriging.log_determinant(posterior)) / 2
 
 
@@ -143,7 +144,7 @@ def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
     present, counts = sites.present, jnp.maximum(sites.counts, 1)
     unit = first.posterior.scale[0] * first.nugget
     # A site's own run must not reach the input that predicts its noise.
-    features = jnp.concatenate([sites.points, (sites.means - first.residual) * T["mean"]], axis=1)
+    features = jnp.concatenate([sites.points, sites.means - last.residual], axis=1)
     index, real = spread_subset(sites.points, present, sites.means[:, 0], min(RANK, len(present)))
     part = last.posterior.noise / (last.posterior.noise + last.doubt)
     evidence = _Evidence(
@@ -165,7 +166,7 @@ def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
     variance = (kriging.solve_lower(posterior, design.T) ** 2).sum(axis=0)
     # One Newton step away from each site gives the fit without it.
     without = variance / jnp.maximum(1 - variance * evidence.information, 0.05)
-    unseen = log_noise + without * (jax.grad(lambda g: evidence.loss(g).sum())(log_noise) + T["half"])
+    unseen = log_noise + without * (jax.grad(lambda g: evidence.loss(g).sum())(log_noise) + 0.5)
     unseen = jnp.clip(unseen, log_noise - 3, log_noise + 3)
     gain = (evidence.loss(0 * unseen) - evidence.loss(unseen)).sum()
 
@@ -173,10 +174,12 @@ def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
     to_weights = kriging.solve_lower(prior, jnp.diag(real) * jnp.exp(position[inputs]), transpose=True)
     spread = kriging.solve_lower(posterior, jnp.pad(to_weights.T, ((1, 0), (0, 0)))).T
     surface = Surface(
-        Matern(jnp.exp(position[:inputs])), evidence.centres, to_weights @ weights[1:], 3 * weights[:1], ()
+        Matern(jnp.exp(position[:inputs])),
+        evidence.centres,
+        to_weights @ weights[1:],
+        _LEVEL * weights[:1],
+        (),
     )
-    offset = 3 * kriging.solve_lower(posterior, jnp.eye(len(posterior), 1, dtype=real.dtype))[:, 0]
-    guide = jax.tree.map(lambda a: a, first.posterior.mean)
-    guide = eqx.tree_at(lambda g: (g.weights, g.coefficients), guide, replace_fn=lambda a: a * T["mean"])
-    noise = Noise(first.nugget, surface, guide, jnp.concatenate([offset[None, :], spread]))
+    offset = _LEVEL * kriging.solve_lower(posterior, jnp.eye(len(posterior), 1, dtype=real.dtype))[:, 0]
+    noise = Noise(first.nugget, surface, last.posterior.mean, jnp.concatenate([offset[None, :], spread]))
     return Learned(noise, noise.shape(sites.points), jnp.exp(unseen), gain, found.converged)

@@ -10,8 +10,9 @@ from jax import lax
 
 from jaxemu_kernels.staging import kernel
 
+from .._core import progress
 from .._core.checks import float_type, is_traced, to_device
-from ._families import FAMILIES, Chosen, pack
+from ._families import FAMILIES, GAUSSIAN, Chosen, pack
 from ._likelihood import Problem, jitter, objective
 from ._optimise import Minimum, at_minimum, minimise, select
 from ._sites import Sites, spread_subset
@@ -27,7 +28,7 @@ _ROUGH = 0.02
 _MARGIN = 1.0
 """Nats of leave-one-out score by which a family must beat the one that leads."""
 _STARTS = ((0.0, 0.0), (-1.6, -2.0), (1.0, 2.0))
-"""Shifts of the log lengthscales and log δ from the prior's centre."""
+"""Shifts of the log lengthscales and log δ from typical ones."""
 
 
 class Found(NamedTuple):
@@ -73,7 +74,7 @@ def _descend(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Fou
         start = jnp.where(resume, leader.position, start + warm * anchor)
         family = jnp.where(resume, leading, family)
         found = minimise(objective, with_family(problem, family), start, budget, tol)
-        sound = (family != 2) | (found.score[1] < strain_limit)
+        sound = (family != GAUSSIAN) | (found.score[1] < strain_limit)
         better = jnp.where(
             family == leading,
             resume | (found.value < leader.value - 0.1),
@@ -93,9 +94,9 @@ def _descend(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Fou
     return Found(leader.position, family, leader.converged, spent), jnp.concatenate([anchor[None], others])
 
 
-def _table(slots: list[_Slot]) -> np.ndarray:
+def _table(slots: list[_Slot]) -> jax.Array:
     idle = [_Slot(True, 0, 0, 0.0)] * (_SLOTS - len(slots))
-    return np.array(slots + idle, float_type())
+    return to_device(np.array(slots + idle, float))
 
 
 def _stack(rows: list[jax.Array]) -> jax.Array:
@@ -116,9 +117,7 @@ def _at_most(problem: Problem, size: int) -> Problem:
 
 @kernel()
 def _first_starts(problem: Problem) -> jax.Array:
-    values, names = pack(problem.covariance)
-    centre = problem.prior()[0]
-    names = np.append(names, "noise")
+    values, names, centre = pack(problem.covariance)[0], problem.names, problem.typical()
     lengths, noise = (jnp.asarray(names == name, centre.dtype) for name in ("lengthscale", "noise"))
     if isinstance(problem.covariance, Chosen):
         others = [lengths * float(np.log(family.stretch)) for family in FAMILIES[1:]]
@@ -147,6 +146,7 @@ def _resume_plan(found: Found, slots: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def search(problem: Problem, tol: float | None) -> Found:
     """The best hyperparameters from scratch."""
+    progress.step("searching for hyperparameters")
     problem = _at_most(problem, TRAINING_SITES)
     tol = default_tolerance(len(problem.shape)) if tol is None else tol
     choosing = isinstance(problem.covariance, Chosen)
@@ -167,6 +167,7 @@ def search(problem: Problem, tol: float | None) -> Found:
 
 def refine(problem: Problem, found: Found, tol: float | None) -> Found:
     """The minimum nearest to that of a similar problem."""
+    progress.step("refining the hyperparameters")
     problem = _at_most(problem, TRAINING_SITES)
     slots = [_Slot(False, 0, _BUDGET, default_tolerance(len(problem.shape)) if tol is None else tol)]
     return _differentiable(problem, _descend(problem, *_resume_plan(found, _table(slots)))[0])

@@ -11,13 +11,23 @@ from jax import lax
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import Data, as_runs, check_limit, column_names, float_type, is_traced, to_device
+from .._core.checks import (
+    Data,
+    as_runs,
+    check_limit,
+    column_names,
+    float_type,
+    is_traced,
+    namespace,
+    settle,
+    to_device,
+)
 from .._core.columns import find_column
 from .._core.errors import InputError
 from .._core.report import Report
 from ._data import check_agreement, known_noise, transformed
 from ._posterior import Posterior, condition
-from ._sites import Groups, namespace, on_host, spread_subset
+from ._sites import Groups, spread_subset
 
 MAX_CANDIDATES = 4096
 MAX_SUGGESTIONS = 100_000
@@ -38,7 +48,7 @@ class LeftOut(NamedTuple):
 def _rows(model: Any) -> np.ndarray:
     """The real sites, or all if that is not known."""
     present = model._posteriors.present
-    return np.arange(present.shape[1]) if is_traced(present) else np.flatnonzero(on_host(present)[0] > 0.5)
+    return np.arange(present.shape[1]) if is_traced(present) else np.flatnonzero(settle(present)[0] > 0.5)
 
 
 @kernel()
@@ -58,15 +68,15 @@ def _in_user_units(model: Any, points: Data, rows: Data) -> Data:
     """Restore points, each of which may be the site `rows`. The stored site is exact unless it was rounded."""
     xp = namespace(points, model)
     restored = model._columns.restore(points if xp is jnp else np.asarray(points, np.float64))
-    stored, scale = xp.asarray(on_host(model._design))[rows], on_host(model._columns.scale)
+    stored, scale = xp.asarray(settle(model._design))[rows], settle(model._columns.scale)
     close = xp.abs(stored - restored) <= 4 * np.finfo(float_type()).eps * scale[None, :]
     return xp.where(close.all(axis=1, keepdims=True), stored, restored)
 
 
 def leave_one_out(model: Any) -> LeftOut:
     rows = _rows(model)
-    points = on_host(model._posteriors.mean.centres)[0][rows]
-    return LeftOut(_in_user_units(model, points, rows), *map(to_device, on_host(_left_out(model))[:, rows]))
+    points = settle(model._posteriors.mean.centres)[0][rows]
+    return LeftOut(_in_user_units(model, points, rows), *map(to_device, settle(_left_out(model))[:, rows]))
 
 
 @kernel()
@@ -89,21 +99,21 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     columns = model._columns
     if columns.names and hasattr(x_new, "columns") and (given := column_names(x_new)):
         x_new = x_new.iloc[:, [find_column(given, name, "x_new") for name in columns.names]]
-    points = on_host(columns.read(x_new, "x_new")) * on_host(model._active).round()[None, :]
+    points = settle(columns.read(x_new, "x_new")) * settle(model._active).round()[None, :]
     runs = as_runs(x_new, y_new, minimum=1)
     values = transformed(runs, model._transform, "y_new")
-    centre, unit = on_host((model._centre, model._unit))
+    centre, unit = settle((model._centre, model._unit))
     if values.shape[1] != len(unit):
         raise InputError(f"y_new has {values.shape[1]} output(s) but the model has {len(unit)}")
     points, values = points[runs.rows], (values - centre[None, :]) / unit[None, :]
 
     old, rows = model._posteriors, _rows(model)
-    present, sites, old_values, old_noise, scale = on_host(
+    present, sites, old_values, old_noise, scale = settle(
         (old.present, old.mean.centres, old.values, old.noise, old.scale)
     )
     xp = namespace(model, points, values, noise)
     if noise is None:
-        new_noise = on_host(_noise_at(model, to_device(points)))
+        new_noise = settle(_noise_at(model, to_device(points)))
     elif len(scale) == 1 and scale.shape[1] > 1 and model._dof is not None:
         raise InputError("noise cannot be given for outputs that share a fitted noise; leave it out")
     else:
@@ -126,7 +136,7 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     parts = (groups.average(points, weight), groups.total(weight)[:, 0] > 0, means, merged.T)
     posteriors = _recondition(old, *map(to_device, parts))
 
-    design = xp.concatenate([on_host(model._design)[rows], runs.x])
+    design = xp.concatenate([settle(model._design)[rows], runs.x])
     entries = model.report.to_dict()
     entries["runs"] += len(runs.rows)
     entries["sites"] = parts[1].sum()
@@ -186,7 +196,7 @@ def suggest(model: Any, key: jax.Array, num: int, candidates: Any) -> Data:
             candidates = candidates.iloc[:, [find_column(given, name, "candidates") for name in names]]
         fresh = model._columns.read(candidates, "candidates")
         check_limit(len(fresh), MAX_CANDIDATES, "the number of candidates", "pass a random subset")
-    points, sites, picks = on_host(_choose(model, key, fresh, num))
+    points, sites, picks = settle(_choose(model, key, fresh, num))
     chosen = _in_user_units(model, points, sites)
     if fresh is None:
         return chosen

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxemu_kernels.staging import bucket
 
-from .._core.checks import Data, check_limit, float_type, is_traced, to_device
+from .._core.checks import Data, check_limit, float_type, is_traced, namespace, to_device
 
 MAX_SITES = 10_000
 
@@ -29,16 +29,6 @@ class Sites(NamedTuple):
     def present(self) -> jax.Array:
         """One for a real site and zero for padding."""
         return (self.counts > 0.5).astype(self.counts.dtype)
-
-
-def namespace(*values: Any) -> Any:
-    """NumPy if every value is known, which compiles nothing, and else `jax.numpy`."""
-    return jnp if is_traced(values) else np
-
-
-def on_host(tree: Any) -> Any:
-    """Known arrays as NumPy arrays, and traced ones as they are."""
-    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(jax.device_get(a)), tree)
 
 
 class Groups(NamedTuple):

@@ -1,1 +1,151 @@
-__all__ = []
+"""Figures for emulators of independent runs: bands, noise, calibration and exceedance.
+
+`input` and `output` are a column's position or name. Along one input, the others are held at the point `at`,
+which is the median site if left out.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import as_array, as_points
+from .._core.columns import find_column
+from .._core.errors import InputError
+from ._axes import axes_or_new, literal
+
+__all__ = ["bands", "calibration", "exceedance", "noise"]
+
+
+def _position(choice: Any, labels: tuple[str, ...], name: str) -> int:
+    if isinstance(choice, str):
+        return find_column(labels, choice, f"the model's {name}")
+    if not isinstance(choice, int | np.integer) or not 0 <= choice < len(labels):
+        raise InputError(f"{name} must be a name or a position from 0 to {len(labels) - 1}, not {choice!r}")
+    return int(choice)
+
+
+def _output(model: Any, output: Any) -> tuple[Any, str]:
+    """The index that picks one output from a result, and that output's label."""
+    names = getattr(model, "_outputs", None)
+    shape = model.mean(model._columns.restore(np.zeros((1, model._columns.dimension)))).shape[1:]
+    labels = names or (tuple(f"y{i + 1}" for i in range(shape[0])) if shape else ("y",))
+    position = _position(output, labels, "output")
+    return (..., position) if shape else ..., literal(labels[position])
+
+
+def _sweep(model: Any, input: Any, at: Any) -> tuple[np.ndarray, int]:
+    """Points along one input over the data's range, and that input's position."""
+    if not hasattr(model, "noise_variance"):
+        raise InputError(f"model must come from fit_gp or fit_hetgp, not be a {type(model).__name__}")
+    columns = model._columns
+    position = _position(input, columns.labels, "input")
+    if at is None:
+        posteriors = model._posteriors
+        held = np.median(
+            np.asarray(posteriors.mean.centres)[0][np.asarray(posteriors.present)[0] > 0.5], axis=0
+        )
+    else:
+        given = columns.read(at if np.ndim(at) == 2 else np.reshape(at, (1, -1)), "at")
+        if len(given) > 1:
+            raise InputError(f"at must be one point, but has {len(given)} rows")
+        held = np.asarray(given)[0]
+    points = np.tile(held.astype(np.float64), (200, 1))
+    points[:, position] = np.linspace(-1, 1, 200)
+    return columns.restore(points), position
+
+
+def bands(
+    model: Any,
+    x: Any = None,
+    y: Any = None,
+    *,
+    input: Any = 0,
+    output: Any = 0,
+    at: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The median of a new run along one input, with its 50% and 90% bands, over the runs `x`, `y` if given."""
+    points, position = _sweep(model, input, at)
+    pick, label = _output(model, output)
+    levels = np.asarray(model.quantile(points, [0.05, 0.25, 0.5, 0.75, 0.95]))[pick]
+    along, ax = points[:, position], axes_or_new(ax)
+    ax.fill_between(along, levels[0], levels[4], color="C0", alpha=0.15, linewidth=0, label="90%")
+    ax.fill_between(along, levels[1], levels[3], color="C0", alpha=0.3, linewidth=0, label="50%")
+    ax.plot(along, levels[2], color="C0", label="median")
+    if x is not None or y is not None:
+        runs = model._columns.restore(np.asarray(model._columns.read(x), np.float64))
+        ax.scatter(runs[:, position], _observed(model, y, len(runs), pick), s=8, color="0.25", label="runs")
+    ax.set(xlabel=literal(model._columns.labels[position]), ylabel=label)
+    ax.set_yscale("log" if model._transform else "linear")
+    ax.legend()
+    return ax
+
+
+def _observed(model: Any, y: Any, rows: int, pick: Any) -> np.ndarray:
+    """One output's `(rows,)` values, which may be NaN."""
+    y = model._read_outputs(y, "y") if hasattr(model, "_read_outputs") else y
+    values = np.asarray(as_array(y, "y", missing=True))
+    column = 0 if pick is ... else pick[1]
+    table = values.reshape(len(values), -1) if values.ndim else values
+    if (
+        table.ndim != 2
+        or len(table) != rows
+        or column >= table.shape[1]
+        or (pick is ... and table.shape[1] > 1)
+    ):
+        raise InputError(
+            f"y must have one row of outputs for each of {rows} runs, but has shape {values.shape}"
+        )
+    return table[:, column]
+
+
+def noise(model: Any, *, input: Any = 0, output: Any = 0, at: Any = None, ax: Any = None) -> Any:
+    """The standard deviations of the noise and of the fitted mean along one input, on the transformed scale."""
+    points, position = _sweep(model, input, at)
+    pick, label = _output(model, output)
+    along, ax = points[:, position], axes_or_new(ax)
+    ax.plot(along, np.sqrt(np.asarray(model.noise_variance(points))[pick]), label="noise")
+    ax.plot(along, np.sqrt(np.asarray(model.epistemic_variance(points))[pick]), "--", label="epistemic")
+    ax.set_xlabel(literal(model._columns.labels[position]))
+    ax.set(ylabel=f"standard deviation of {'log ' if model._transform else ''}{label}", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def calibration(model: Any, x: Any, y: Any, *, output: Any = 0, ax: Any = None) -> Any:
+    """The share of test runs inside each central band against the band's probability."""
+    pick, label = _output(model, output)
+    promised = np.linspace(0.02, 0.98, 25)
+    limits = np.asarray(model.quantile(x, np.concatenate([1 - promised, 1 + promised]) / 2))[pick]
+    values = _observed(model, y, len(as_points(x)[0]), pick)
+    seen = ~np.isnan(values)
+    if not seen.any():
+        raise InputError("y has only missing values; give at least one test run")
+    held = ((limits[:25] <= values) & (values <= limits[25:]))[:, seen].mean(axis=1)
+    error, ax = 2 * np.sqrt(promised * (1 - promised) / seen.sum()), axes_or_new(ax)
+    ax.fill_between(promised, promised - error, promised + error, color="0.88", label="sampling error, 95%")
+    ax.plot([0, 1], [0, 1], color="0.5", linewidth=1)
+    ax.plot(promised, held, marker=".", label=label)
+    ax.set(xlabel="probability of the central band", ylabel="share of runs inside", xlim=(0, 1), ylim=(0, 1))
+    ax.legend()
+    return ax
+
+
+def exceedance(
+    model: Any, inputs: Any, threshold: Any, *, reference: Any = None, output: Any = 0, ax: Any = None
+) -> Any:
+    """The curve of `risk.exceedance`, beside that of the `reference` runs' outputs if given."""
+    from .. import risk
+
+    pick, label = _output(model, output)
+    thresholds = np.sort(np.ravel(as_array(threshold, "threshold")))
+    ax = axes_or_new(ax)
+    ax.plot(thresholds, np.asarray(risk.exceedance(model, inputs, thresholds))[pick], label="emulator")
+    if reference is not None:
+        values = _observed(model, reference, len(np.atleast_1d(reference)), pick)
+        shares = (values[~np.isnan(values), None] > thresholds).mean(axis=0)
+        ax.plot(thresholds[shares > 0], shares[shares > 0], "--", color="0.25", label="reference runs")
+    ax.set(xlabel=f"threshold on {label}", ylabel="probability of exceedance", yscale="log")
+    ax.set_xscale("log" if getattr(model, "_transform", None) == "log" and thresholds[0] > 0 else "linear")
+    ax.legend()
+    return ax

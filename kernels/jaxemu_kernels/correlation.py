@@ -123,10 +123,27 @@ def _separable_jvp(
     return value, value * total([separable_slope(gap, nu) * change for gap, change in pairs])
 
 
+@jax.custom_jvp
+def log(value: Array) -> Array:
+    """The logarithm of a positive number, in operations that XLA vectorises, as it does not float64's own."""
+    if value.dtype != jnp.float64:
+        return jnp.log(value)
+    bits = lax.bitcast_convert_type(value, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # The offset, 1 / sqrt(2), centres the mantissa on one.
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio, series = (mantissa - 1) / (mantissa + 1), 2 / 21
+    for odd in range(19, 0, -2):
+        series = series * ratio**2 + 2 / odd
+    return exponent.astype(jnp.int32).astype(value.dtype) * math.log(2) + ratio * series
+
+
+log.defjvps(lambda change, _, value: change / value)
+
+
 def absolute_power(gap: Array, power: Array) -> Array:
     """|gap| to the `power`, with finite derivatives in both at zero."""
     zero = gap == 0
-    rough = jnp.exp(power * jnp.log(jnp.abs(jnp.where(zero, 1, gap))))
+    rough = jnp.exp(power * log(jnp.abs(jnp.where(zero, 1, gap))))
     # At zero only the square has a second derivative, and it is not zero.
     return jnp.where(zero, jnp.where(power == 2, gap**2, 0), rough)
 

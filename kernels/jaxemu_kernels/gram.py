@@ -1,4 +1,4 @@
-"""Matérn correlation matrices and their hand-written pullback, with compile time flat in the inputs.
+"""Correlation matrices and their hand-written pullbacks, with compile time flat in the inputs.
 
 Points come as `(n, d)`, already divided by their lengthscales. An infinite `nu` is the Gaussian correlation.
 """
@@ -53,31 +53,46 @@ def matern_pullback(
 ) -> Float[Array, " d"]:
     """The gradient of sum(W * correlations) in the log lengthscales, from W times `matern`'s factor."""
 
-    def term(gap: Array) -> Array:
-        return -gap * correlation.separable_slope(gap, nu) if separable else gap**2
+    def term(gap: Array, _: Array) -> tuple[Array]:
+        return (-gap * correlation.separable_slope(gap, nu) if separable else gap**2,)
 
-    return pair_sums(term, points, weighted)
+    return _pair_sums(term, points, points[0], weighted)[0]
 
 
-def pair_sums(
-    term: Callable[[Array], Array], points: Float[Array, "n d"], weights: Float[Array, "n n"]
-) -> Float[Array, " d"]:
-    """For each input, the sum over pairs of points of their weight times `term` of their gap."""
+def power_pullback(
+    points: Float[Array, "n d"], weighted: Float[Array, "n n"], powers: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The same for the power exponential, from W times the correlations, and the gradient in the powers."""
 
-    def by_rows(inputs: Array, weights: Array) -> Array:
-        # XLA's CPU reductions are slow. Adding rows into a block that stays in cache is five times faster.
+    def terms(gap: Array, power: Array) -> tuple[Array, Array]:
+        logs = correlation.log(jnp.abs(jnp.where(gap == 0, 1, gap)))
+        size = jnp.where(gap == 0, 0, jnp.exp(power * logs))
+        return size, size * logs
+
+    sizes, slopes = _pair_sums(terms, points, powers, weighted)
+    return powers * sizes, -slopes
+
+
+def _pair_sums(
+    terms: Callable[[Array, Array], tuple[Array, ...]], points: Array, parameters: Array, weights: Array
+) -> tuple[Array, ...]:
+    """For each input, the sums over pairs of points of their weight times `terms(gap, parameter)`."""
+
+    def by_rows(inputs: Array, parameters: Array, weights: Array) -> tuple[Array, ...]:
+        # XLA's CPU reductions are slow. A row's terms stay in cache, and a product with its weights sums them.
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def part(point: Array, row: Array) -> Array:
-            return row[None, :] * term(inputs - point[:, None])
+        def one(row: tuple[Array, Array]) -> tuple[Array, ...]:
+            point, weights = lax.optimization_barrier(row)
+            parts = lax.optimization_barrier(terms(inputs - point[:, None], parameters[:, None]))
+            return tuple(part @ weights for part in parts)
 
-        sums = lax.scan(lambda sums, row: (sums + part(*row), None), 0 * inputs, (inputs.T, weights))[0]
-        return sums.sum(axis=1)
+        return tuple(sums.sum(axis=0) for sums in lax.map(one, (inputs.T, weights)))
 
-    def by_inputs(inputs: Array, weights: Array) -> Array:
+    def by_inputs(inputs: Array, parameters: Array, weights: Array) -> tuple[Array, ...]:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def one(values: Array) -> Array:
-            return (weights * term(values[:, None] - values[None, :])).sum()
+        def one(row: tuple[Array, Array]) -> tuple[Array, ...]:
+            return tuple((weights * part).sum() for part in terms(row[0][:, None] - row[0][None, :], row[1]))
 
-        return lax.map(one, inputs)
+        return lax.map(one, (inputs, parameters))
 
-    return lax.platform_dependent(points.T, weights, cpu=by_rows, default=by_inputs)
+    return lax.platform_dependent(points.T, parameters, weights, cpu=by_rows, default=by_inputs)

@@ -24,7 +24,7 @@ def solve_lower(factor: Array, right: Array, *, transpose: bool = False) -> Arra
 
 
 def _edges(size: int) -> list[int]:
-    blocks = min(max(size // 160, 1), 6)
+    blocks = min(max(size // 224, 1), 6)
     return [size * i // blocks for i in range(blocks + 1)]
 
 

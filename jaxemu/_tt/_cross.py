@@ -232,7 +232,7 @@ def _adapt(sampler: Sampler, rng: np.random.Generator, goal: Goal, tol: float) -
 def stalled(errors: list[float], limits: set[str], cost: int) -> bool:
     """Whether another sweep is not worth its cost."""
     if limits:
-        return len(errors) > 1 or cost > 2**21
+        return len(errors) > 1 or cost > 2**20
     return len(errors) > 2 and min(errors[-2:]) > min(errors[:-2]) / 2
 
 
@@ -274,7 +274,7 @@ def _test(
     value, less a margin for their lying in one corner. Cheap trains get more points.
     """
     cost = sum(core[:, 0].size + 30 * core.shape[2] for core in cores)
-    count = int(np.clip(2e7 / cost, TEST_POINTS, 2**15))
+    count = int(np.clip(1e7 / cost, TEST_POINTS, 2**15))
     points = np.vstack([rng.random((count, len(cores))), _around(peak, rng, 128)])
     exact = sampler(points)
     scale = np.abs(exact).max() or 1.0

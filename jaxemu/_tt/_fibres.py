@@ -66,9 +66,9 @@ def evaluate(breaks: Sequence[Ends], cores: Sequence[np.ndarray], u: np.ndarray)
         left, _, size, right = core.shape
         pieces, values = _local(ends, size, column)
         onward = np.empty((len(u), right))
-        for piece in np.unique(pieces):
+        for piece in range(len(ends) - 1):
             chosen, matrix = np.flatnonzero(pieces == piece), core[:, piece].reshape(left, -1)
-            for rows in np.array_split(chosen, 1 + len(chosen) * size * right // 2**19):
+            for rows in np.array_split(chosen, 1 + len(chosen) // max(2**15 // (size * right), 128)):
                 partial = (state[rows] @ matrix).reshape(len(rows), size, right)
                 onward[rows] = (values[rows, None, :] @ partial)[:, 0]
         state = onward

@@ -15,7 +15,7 @@ from .._core.errors import InputError, warn_accuracy
 from .._core.law import StandardNormal
 from .._core.report import Report
 from .._kl import _functions as given
-from .._kl._region import Region, library, safe_ratio
+from .._kl._region import Region, safe_ratio
 from .._kl._truncation import count_modes
 from ..covariance._base import as_covariance
 from ..domains import Box, Nurbs
@@ -98,7 +98,9 @@ def tt_kl(
         _check_values(functions, level, region)
 
     trains = [_crossed(functions[0], key, tol, rank, modes, traced)]
-    found = _modes.decompose(functions[0], trains[0].skeleton, trains[0].error, physical)
+    found = _modes.decompose(
+        functions[0], trains[0].skeleton, trains[0].error, physical, smooth=None not in (modes, rank)
+    )
     if traced:
         count = min(modes or 0, len(found.values))
     else:
@@ -127,10 +129,11 @@ def tt_kl(
     cores = (*early, to_device(last))
     rebuilt = _modes.rebuilt_errors(functions, cores, to_device(values), tensor)
     # The train is close in L2 long before it holds all the variance of a rough covariance.
-    enough = modes is not None or kept >= min(explained, 1 - max(100 * tol, 1e-3 * (len(cores) > 3)))
+    slack = 1e-3 if len(cores) > 3 else min(10 * tol, 1e-3)
+    enough = modes is not None or kept >= min(explained - 1e-6, 1 - slack)
     if not traced:
         _warn(functions, trains, tol, None if enough else float(kept))
-    xp = library(values)
+    xp = checks.namespace(values)
     report = Report(
         "Tensor-train Karhunen-Loeve field",
         converged=xp.all(

@@ -1,6 +1,8 @@
 """A caller's function, pulled back to the unit cube and called in batches."""
 
 import dataclasses
+import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ from jaxemu_kernels.staging import kernel, precise
 from .._core.checks import float_type, is_traced, to_device
 from .._core.errors import InputError
 
-_BUFFER = 2**14
+_BUFFER = 2**13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,10 +25,41 @@ class _Program:
     """Two are equal, and share compiled code, if one Python function gave both and they compute the same."""
 
     identity: int
-    text: str
+    token: object
     function: Callable[..., Any] = dataclasses.field(compare=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     fixed: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+
+
+def _outline(part: Any) -> Any:
+    """A traced program as nested tuples. Its printed text would do, but takes as long as a small cross."""
+    if hasattr(part, "eqns"):
+        jaxpr, numbers = getattr(part, "jaxpr", part), {}
+
+        def names(atoms: Any) -> tuple[Any, ...]:
+            return tuple(
+                (
+                    a.aval,
+                    np.asarray(a.val).tobytes() if hasattr(a, "val") else numbers.setdefault(a, len(numbers)),
+                )
+                for a in atoms
+            )
+
+        steps = [
+            (e.primitive, names(e.invars + e.outvars), _outline(tuple(e.params.items()))) for e in jaxpr.eqns
+        ]
+        return names([*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars]), tuple(steps)
+    if isinstance(part, tuple | list):
+        return tuple(map(_outline, part))
+    # Derivative rules and the like are made anew in each trace, and do not change the values.
+    fresh = type(part).__eq__ is object.__eq__ and not isinstance(part, enum.Enum | type)
+    return type(part) if fresh else part
+
+
+@functools.lru_cache(maxsize=256)
+def _token(outline: Any) -> object:
+    """One object for equal outlines, which are then compared once a cross and not once a batch."""
+    return object()
 
 
 class Function(eqx.Module):
@@ -55,8 +88,8 @@ class Function(eqx.Module):
             ) from error
         moving = [is_traced(c) or jnp.issubdtype(c.dtype, jnp.floating) for c in closed.consts]
         fixed = tuple(None if moves else c for c, moves in zip(closed.consts, moving, strict=True))
-        text = f"{closed.jaxpr}{[id(c) for c in fixed]}"
-        self._program = _Program(id(function), text, function, closed.jaxpr, fixed)
+        outline = _outline(closed.jaxpr), tuple(map(id, fixed))
+        self._program = _Program(id(function), _token(outline), function, closed.jaxpr, fixed)
         self._constants = tuple(to_device(c) for c, moves in zip(closed.consts, moving, strict=True) if moves)
 
     def _pairs(self, *points: jax.Array) -> jax.Array:
@@ -137,9 +170,10 @@ class Sampler:
 
     def _flush(self, count: int) -> np.ndarray:
         self.evaluations += count
-        values = jax.device_get(
-            _first_values(self.function, *jax.device_put((self._buffer, np.int32(count))))
-        )
+        with jax.transfer_guard(
+            "allow"
+        ):  # These transfers are meant, and `device_put` would triple their cost.
+            values = np.asarray(_first_values(self.function, self._buffer, np.int32(count)))
         finite = np.isfinite(values[:count])
         if not finite.all():
             raise self.function.refuse(self._buffer[:, finite.argmin()], values[finite.argmin()])
@@ -147,7 +181,7 @@ class Sampler:
 
 
 @kernel()
-def _first_values(function: Pullback, buffer: jax.Array, count: jax.Array) -> jax.Array:
+def _first_values(function: Pullback, buffer: Any, count: Any) -> jax.Array:
     """The values at the first `count` columns of `buffer`. A CPU works in blocks that fit its cache."""
     size = 512 if jax.default_backend() == "cpu" else _BUFFER
 

@@ -109,7 +109,8 @@ def _minimise(loss: Any, start: jax.Array, steps: jax.Array) -> jax.Array:
         value, slope = jax.value_and_grad(loss)(trial)
 
         def accept() -> _Search:
-            direction, memory = lbfgs.update(slope, state.memory, trial)
+            with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer types.
+                direction, memory = lbfgs.update(slope, state.memory, trial)
             direction = jnp.asarray(direction)
             direction *= jnp.sign(jnp.vdot(direction, slope)) / jnp.maximum(1, 4 * jnp.abs(direction).max())
             return _Search(trial, value, direction, memory, state.count + 1)

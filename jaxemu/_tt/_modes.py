@@ -104,8 +104,14 @@ _combine = kernel()(trains.combine)
 _at_pivots = kernel()(_symmetric.at_pivots)
 
 
-def decompose(covariance: Pullback, skeleton: Skeleton, error: Any, physical: bool) -> Spectrum:
-    """The eigenpairs of L C(P, P) L'."""
+def decompose(
+    covariance: Pullback, skeleton: Skeleton, error: Any, physical: bool, *, smooth: bool
+) -> Spectrum:
+    """The eigenpairs of L C(P, P) L'.
+
+    Eigenvalues that only the train's error parts are made equal. With `smooth` their modes take up the
+    difference, so that the covariance does not jump when a change parts them further.
+    """
     cores = skeleton.cores
     rule = _rule(covariance.chart, physical, cores)
     shares, measure = _shares(covariance.chart, rule, physical)
@@ -116,7 +122,7 @@ def decompose(covariance: Pullback, skeleton: Skeleton, error: Any, physical: bo
     )
     probed = _combine(cores, _bases(covariance.breaks, cores, _sweep.net(_PROBES, len(cores)) * 2.0**-32))
     matrix = _at_pivots(covariance, skeleton.pivots, skeleton.live)
-    values, mixings, lowest = _eigenpairs(matrix, gram, probed, to_device(error))
+    values, mixings, lowest = _eigenpairs(matrix, gram, probed, to_device(error), to_device(float(smooth)))
     return _scaled(
         values, cores[-1], mixings, measure, _mean_variance(covariance, rule.points, shares), lowest
     )
@@ -124,7 +130,7 @@ def decompose(covariance: Pullback, skeleton: Skeleton, error: Any, physical: bo
 
 @kernel()
 def _eigenpairs(
-    matrix: jax.Array, gram: jax.Array, probed: jax.Array, error: jax.Array
+    matrix: jax.Array, gram: jax.Array, probed: jax.Array, error: jax.Array, smooth: jax.Array
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array], jax.Array]:
     """Algorithm 4, with a Cholesky factor for QR. Gives the modes and their duals as combinations of L."""
     size, squares = len(matrix), jnp.diagonal(gram)
@@ -132,7 +138,10 @@ def _eigenpairs(
     factor = jnp.linalg.cholesky(gram + jnp.diag(jitter))
     matrix = factor.T @ matrix @ factor
     scale = lax.stop_gradient(jnp.abs(matrix).max())
-    values, vectors, lowest = spectrum.dense_pairs(_reunited(safe.divide(matrix, scale), error), size, 1.0)
+    matrix = safe.divide(matrix, scale)
+    parting = _parting(lax.stop_gradient(matrix), error)
+    values, vectors, lowest = spectrum.dense_pairs(matrix - parting, size, 1.0)
+    vectors += parting @ vectors * safe.divide(smooth / 2, lax.stop_gradient(values))[None, :]
 
     # Values at fixed points settle the basis among equal eigenvalues, and the signs, whatever the key.
     inverse = solve_triangular(factor.T, jnp.eye(size, dtype=gram.dtype))
@@ -145,11 +154,11 @@ def _eigenpairs(
     return values * scale, (inverse @ vectors, inverse @ dual), lowest * scale
 
 
-def _reunited(matrix: jax.Array, error: jax.Array) -> jax.Array:
-    """The matrix with eigenvalues made equal again where no more than the train's error has parted them."""
-    values, vectors = jnp.linalg.eigh(-lax.stop_gradient(matrix))
+def _parting(matrix: jax.Array, error: jax.Array) -> jax.Array:
+    """The part of the matrix that splits eigenvalues by no more than the train's error: they are equal."""
+    values, vectors = jnp.linalg.eigh(-matrix)
     labels = spectrum.groups(-values, jnp.minimum(error / 4, 1e-6))
-    return matrix + (vectors * (values - spectrum.group_average(values, labels))[None, :]) @ vectors.T
+    return (vectors * (spectrum.group_average(values, labels) - values)[None, :]) @ vectors.T
 
 
 @kernel()

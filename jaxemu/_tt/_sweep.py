@@ -22,6 +22,8 @@ MAX_ENTRIES = 2**25
 """Of one matrix of fibres."""
 # Random columns show a range only if there are well more of them than its rank.
 _FILL = 0.55
+# Where the fibres alone rule out the tolerance, the answer and its warning should come soon.
+_HOPELESS_RANK = 256
 
 Table = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -51,23 +53,27 @@ def sweep(table: Table, breaks: Sequence[Ends], columns: Sequence[np.ndarray], g
     `columns[k]` holds candidates for the coordinates after direction `k`, the most telling first. Where no
     coordinate is left, the core takes the function's own values and ends the train.
     """
-    result, left, threshold = Sweep(), np.zeros((1, 0)), goal.threshold
+    result, left, threshold, cap = Sweep(), np.zeros((1, 0)), goal.threshold, goal.rank
     for ends, options in zip(breaks, columns, strict=True):
         most = max(min(goal.nodes, 2**15 // len(left)) // (len(ends) - 1), 12)
         size, tail = _resolve(table, left, ends, options[: max(64 // len(left), 8)], goal.threshold, most)
         if tail > goal.threshold:
             result.limits.add("nodes")
             # Ranks that resolve more than the fibres do would cost much and gain nothing.
-            threshold = max(threshold, min(tail, 1e-2))
+            threshold = max(threshold, min(tail * size**0.5 / 4, 1e-2))
+            cap = min(cap, _HOPELESS_RANK) if threshold > 300 * goal.threshold else cap
         rows = _extend(left, _fibres.nodes(ends, size))
         if options.shape[1] == 0:
             result.cores.append(_fibres.to_core(ends, table(rows, options[:1]), len(left)))
             break
-        matrix, chosen, limit = _interpolate(table, rows, options, len(left), threshold, goal.rank)
+        # Ranks rise towards the middle of a train and fall again, about as they rose.
+        rest = options.shape[1]
+        guess = len(result.pivots[rest - 1]) if rest <= len(result.pivots) else min(2 * len(left), len(rows))
+        matrix, chosen, limit = _interpolate(table, rows, options, min(guess, 256), threshold, cap)
         result.cores.append(_fibres.to_core(ends, matrix, len(left)))
         left = rows[chosen]
         result.pivots.append(left)
-        result.limits.update(limit)
+        result.limits.update(limit if cap == goal.rank else ())
     return result
 
 
@@ -95,8 +101,8 @@ def _interpolate(
     table: Table, rows: np.ndarray, options: np.ndarray, guess: int, threshold: float, cap: int
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Add columns until their range stops growing; give its interpolation matrix, pivots and any limit met."""
-    height = _height(len(rows))
-    values, width = np.zeros((len(rows), 0)), pool_size(min(guess, cap))
+    height = bucket(len(rows), minimum=256, steps=2)
+    values, width = np.zeros((len(rows), 0)), pool_size(min(guess, cap, MAX_ENTRIES // (4 * height)))
     while True:
         values = np.hstack([values, table(rows, options[values.shape[1] : width])])
         fibres = np.zeros((height, width), float_type())
@@ -134,7 +140,7 @@ def _maxvol(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _height(rows: int) -> int:
-    return 256 if rows <= 256 else padded(rows, 1024, fine=4096)
+    return 256 if rows <= 256 else padded(rows, 1024, fine=2048)
 
 
 def padded(size: int, minimum: int, *, fine: int = 128) -> int:

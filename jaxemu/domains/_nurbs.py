@@ -87,7 +87,7 @@ class Nurbs(eqx.Module):
 
     def measure(self) -> jax.Array:
         """The length, area or volume."""
-        nodes, weights = self._rule(self._orders(2**16, 32))
+        nodes, weights = self._rule(self._orders(2**16, 24))
         return (self._density(to_device(nodes)) * to_device(weights)).sum()
 
     def invert(self, points: Any) -> jax.Array:

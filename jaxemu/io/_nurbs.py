@@ -29,7 +29,9 @@ def read_nurbs(path: PathLike) -> list[Any]:
     """
     text = read_text(path)
     try:
-        return _geomdl(text) if text.lstrip().startswith(("{", "[")) else _geopdes(text)
+        return (
+            _geomdl(text) if re.match(r"\s*[{[]", text) or re.search(r'"shape"\s*:', text) else _geopdes(text)
+        )
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from error
 

@@ -59,16 +59,13 @@ def marginals(model: Any, x: Any, y: Any, *, ax: Any = None) -> Any:
         raise InputError(
             f"y must be (R, n), for one output at n <= 10 points, but is {values.shape} for {mean.shape}"
         )
-    grid = np.linspace(
-        np.fmin(np.nanmin(values), (mean - 3 * sd).min()),
-        np.fmax(np.nanmax(values), (mean + 3 * sd).max()),
-        241,
-    )
+    ends = np.concatenate([*np.nanquantile(values, [0.002, 0.998], axis=0), mean - 3 * sd, mean + 3 * sd])
+    grid = np.linspace(ends.min(), ends.max(), 241)
     densities, ax = -np.gradient(np.asarray(model.exceedance(x, grid)), grid, axis=0), axes_or_new(ax)
     for i, column in enumerate(values.T):
         ax.hist(column[~np.isnan(column)], bins="auto", density=True, color=f"C{i}", alpha=0.3)
         ax.plot(grid, densities[:, i], color=f"C{i}", label=f"point {i + 1}")
-    ax.set(xlabel="output", ylabel="density")
+    ax.set(xlabel="output", ylabel="density", xlim=grid[[0, -1]])
     ax.legend(fontsize="small", title="lines: model\nbars: data", title_fontsize="small")
     return ax
 

@@ -42,9 +42,9 @@ def matern(
 ) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
     """The correlations, and the factor that their derivatives in every log lengthscale share."""
     if separable:
-        value = _fold(lambda total, gaps: total * correlation.separable_matern(gaps, nu), 1, a, b)
+        value = _fold(lambda total, gaps: total * correlation.separable_matern(gaps, nu), 1.0, a, b)
         return value, value
-    square = _fold(lambda total, gaps: total + correlation.total([gap**2 for gap in gaps]), 0, a, b)
+    square = _fold(lambda total, gaps: total + correlation.total([gap**2 for gap in gaps]), 0.0, a, b)
     return jax.jvp(lambda s: correlation.matern(s, nu), (square,), (jnp.full_like(square, -2),))
 
 

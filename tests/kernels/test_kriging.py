@@ -28,7 +28,7 @@ def test_matern_matrix_and_pullback_equal_autodiff(nu, separable, inputs):
     def both(x):
         plain, back = jax.vjp(lambda s: Matern(s, nu=nu, separable=separable).matrix(x), jnp.ones(inputs))
         value, shared = gram.matern(x, x, nu, separable)
-        return (value, gram.matern_pullback(x, weights * shared, nu, separable)), (plain, back(weights)[0])
+        return (value, gram.matern_pullback(x, shared * weights, nu, separable)), (plain, back(weights)[0])
 
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), *both(x))
 
@@ -39,7 +39,7 @@ def test_power_pullback_equals_autodiff():
     @jax.jit
     def both(x, powers):
         plain, back = jax.vjp(lambda s, p: PowerExponential(s, power=p).matrix(x), jnp.ones(2), powers)
-        return gram.power_pullback(x, weights * plain, powers), back(weights)
+        return gram.power_pullback(x, plain * weights, powers), back(weights)
 
     np.testing.assert_allclose(*both(x, np.array([0.7, 1.9])), atol=1e-12)
 
@@ -52,10 +52,14 @@ def test_logarithm():
 def test_student_t_equals_scipy():
     t, levels = np.array([-30, -4, -0.5, 0, 1e-9, 1, 7]), np.array([1e-12, 1e-3, 0.3, 0.5, 0.95, 1 - 1e-6])
     all_three = jax.jit(
-        lambda dof: (student.exceedance(t, dof), student.log_density(t, dof), student.quantile(levels, dof))
+        lambda t, levels, dof: (
+            student.exceedance(t, dof),
+            student.log_density(t, dof),
+            student.quantile(levels, dof),
+        )
     )
     for dof in (3.0, 21.0, 150.0, 5000.0):
-        tail, density, quantile = all_three(np.float64(dof))
+        tail, density, quantile = all_three(t, levels, np.float64(dof))
         np.testing.assert_allclose(tail, stats.t.sf(t, dof), rtol=1e-9)
         np.testing.assert_allclose(density, stats.t.logpdf(t, dof), rtol=1e-11)
         np.testing.assert_allclose(quantile, stats.t.ppf(levels, dof), rtol=1e-8, atol=1e-12)

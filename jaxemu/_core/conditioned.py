@@ -147,7 +147,7 @@ def condition_at(
     misfit = misfits.max()
     converged = misfit <= (1e-5 if shift.dtype == np.float64 else 1e-2)
     if not is_traced(misfit) and not converged:
-        _explain(np.asarray(jax.device_get(points)), np.asarray(misfits), size)
+        _explain(*(np.asarray(jax.device_get(a)) for a in (points, y, misfits)), size)
     earlier = field.report.measurements if isinstance(field, ConditionedField) else 0
     report = Report(
         "Conditioned field",
@@ -162,14 +162,14 @@ def condition_at(
     )
 
 
-def _explain(points: np.ndarray, misfits: np.ndarray, size: int) -> None:
+def _explain(points: np.ndarray, y: np.ndarray, misfits: np.ndarray, size: int) -> None:
     """Say why exact measurements are not met."""
     row = int(misfits.argmax())
     same = np.abs(points - points[row]) <= 1e-9 * np.maximum(np.abs(points).max(axis=0), 1e-30)
-    twins = np.flatnonzero(same.all(axis=1) & (misfits > 0))
-    if len(twins) > 1 and len(np.unique(points.round(9), axis=0)) <= size:
+    twins = np.flatnonzero(same.all(axis=1) & (misfits > 0) & ~np.isclose(y, y[row], rtol=1e-7, atol=0))
+    if len(twins):
         raise InputError(
-            f"y has different values at one point, in measurements {twins[0]} and {twins[1]}; allow for errors "
+            f"y has different values at one point, in measurements {row} and {twins[0]}; allow for errors "
             "of measurement with noise="
         )
     warn_accuracy(

@@ -29,8 +29,6 @@ _PROBES = 1100
 # Past this many directions a product of Gauss rules has too few nodes in each.
 _MAX_PRODUCT_RULE = 5
 
-library = namespace
-
 
 def safe_ratio(part: Any, whole: Any) -> Any:
     """`part / whole`, or `part` where `whole` is zero."""

@@ -122,8 +122,11 @@ def _flat_cells(
 
 def modes(model: Any, *, num: int = 6, domain: Any = None) -> Any:
     """Draw the first `num` modes of a field on its domain, or on another `domain`, and return the figure."""
-    from ..domains import Box, Mesh, Points
+    from ..domains import Box, Mesh, Nurbs, Points
+    from ._shapes import shape_modes
 
+    if domain is None and isinstance(getattr(model, "domain", None), Nurbs | tuple):
+        return shape_modes(model, num=num)
     domain = getattr(model, "domain", None) if domain is None else domain
     if not isinstance(domain, Box | Mesh | Points) or domain.dimension > 3:
         raise InputError(

@@ -125,8 +125,9 @@ def test_more_modes_than_exist_gives_those_that_do():
     np.testing.assert_allclose(whole.covariance(), Exponential(0.2).matrix(cloud.points), atol=1e-12)
 
 
-def test_a_spectrum_out_of_reach_warns():
-    with pytest.warns(je.AccuracyWarning, match="stopped at 65536 modes"):
+def test_a_spectrum_out_of_reach_warns(monkeypatch):
+    monkeypatch.setattr("jaxemu._kl._products.MAX_MODES", 256)
+    with pytest.warns(je.AccuracyWarning, match="stopped at 256 modes"):
         assert not je.kl(Exponential(0.01, separable=True), SQUARE).report.converged
 
 

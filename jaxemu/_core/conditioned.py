@@ -147,7 +147,7 @@ def condition_at(
     misfit = misfits.max()
     converged = misfit <= (1e-5 if shift.dtype == np.float64 else 1e-2)
     if not is_traced(misfit) and not converged:
-        _explain(*(np.asarray(jax.device_get(a)) for a in (points, y, misfits)), size)
+        _explain(jax.device_get(points), jax.device_get(y), jax.device_get(misfits), size)
     earlier = field.report.measurements if isinstance(field, ConditionedField) else 0
     report = Report(
         "Conditioned field",
@@ -157,9 +157,8 @@ def condition_at(
         missing=missing or None,
         misfit=misfit,
     )
-    return ConditionedField(
-        field._prior if isinstance(field, ConditionedField) else field, shift, left, right, report
-    )
+    prior = field._prior if isinstance(field, ConditionedField) else field
+    return ConditionedField(prior, shift, left, right, report)  # pyright: ignore[reportCallIssue]
 
 
 def _explain(points: np.ndarray, y: np.ndarray, misfits: np.ndarray, size: int) -> None:

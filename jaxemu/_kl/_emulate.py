@@ -147,7 +147,7 @@ def emulate_field(
     else:
         process = fit_gp(design, values.T, covariance, trend="linear")
     nodes = None if region.nodes is None else process._columns.standardise(region.probes()[1])
-    return FieldEmulator(domain, to_device(design), process, nodes)
+    return FieldEmulator(domain, to_device(design), process, nodes)  # pyright: ignore[reportCallIssue]
 
 
 def _design(region: Region, key: jax.Array, num: int) -> Data:

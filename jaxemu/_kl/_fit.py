@@ -1,5 +1,6 @@
 """`kl`: check the input, choose a route, truncate and report."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -106,19 +107,20 @@ def kl(
     entries["converged"] &= valid
     entries |= _worst_point(expanded, found, count, probes, named)
     field = KLField(
-        to_device(found.values[:count]),
-        StandardNormal(count),
-        region.domain,
-        Report(_TITLE, **entries),
-        region.columns,
-        None if region.nodes is None else to_device(region.nodes),
-        level if law is None else Level(to_device(0.0)),
-        found.basis.first(count),
+        eigenvalues=to_device(found.values[:count]),
+        law=StandardNormal(count),
+        domain=region.domain,
+        report=Report(_TITLE, **entries),
+        _columns=region.columns,
+        _nodes=None if region.nodes is None else to_device(region.nodes),
+        _level=level if law is None else Level(to_device(0.0)),
+        _basis=found.basis.first(count),
     )
     if law is None:
         return field
     some = probes[np.resize(np.random.default_rng(0).permutation(len(probes)), 256)]
-    gap = settle(correlation_error(TranslatedField(field, law, field.report), target, to_device(some)))
+    mapped = TranslatedField(field, law, field.report)  # pyright: ignore[reportCallIssue]
+    gap = settle(correlation_error(mapped, target, to_device(some)))
     attained = gap <= 0.02 + 2 * safe_ratio(
         entries["worst_lost_variance"], 1 - entries["worst_lost_variance"]
     )
@@ -128,7 +130,7 @@ def kl(
             f"to {gap:.2g}; use a less skewed marginal, or a covariance with less negative correlation"
         )
     entries["converged"] &= attained
-    return TranslatedField(field, law, Report(f"{_TITLE}, mapped", **entries, correlation_error=gap))
+    return dataclasses.replace(mapped, report=Report(f"{_TITLE}, mapped", **entries, correlation_error=gap))
 
 
 def _truncate(found: Expansion, request: Request) -> tuple[int, dict[str, Any]]:

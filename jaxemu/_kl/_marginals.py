@@ -119,8 +119,8 @@ def as_marginal(marginal: Any, covariance: Local, mean: Profile, probes: Data) -
         (law,) = as_inputs([marginal], 1)
     except InputError as error:
         raise InputError(str(error).replace("inputs[0]", "marginal")) from error
-    arrays = map(to_device, (law.origin, law.scale, law.reach))
-    result, average, variance, tail = _quantiles(*arrays, to_device(_table(law)))
+    origin, scale, reach, table = map(to_device, (law.origin, law.scale, law.reach, _table(law)))
+    result, average, variance, tail = _quantiles(origin, scale, reach, table)
     given = evaluate(Diagonal(covariance), to_device(probes))
     if not isinstance(mean, Level):
         raise InputError(

@@ -136,7 +136,7 @@ def factors_of(covariance: Covariance, region: Region) -> list[Covariance] | Non
     rng = np.random.default_rng(0)
     a, b = rng.random((2, 2048, region.dimension))
     reach = np.r_[np.zeros(48), np.geomspace(1e-4, 1, 1000), np.ones(1000)][:, None]
-    verdict = _separates(*known, to_device(np.stack([a, a + reach * (b - a)])))
+    verdict = _separates(known[0], known[1], known[2], to_device(np.stack([a, a + reach * (b - a)])))
     return _sections(covariance, *box) if not is_traced(verdict) and jax.device_get(verdict) else None
 
 
@@ -158,13 +158,13 @@ def _numerical(covariance: Covariance, lower: jax.Array, width: jax.Array, eleme
     def on_unit(a: jax.Array, b: jax.Array) -> jax.Array:
         return covariance._pairs(lower + width * a[..., None], lower + width * b[..., None])
 
-    rule = [jnp.asarray(part, width.dtype) for part in span_rule((0.0, 1.0), 20)]
+    nodes, weights = (jnp.asarray(part, width.dtype) for part in span_rule((0.0, 1.0), 20))
     count = _MODES_PER_ELEMENT * elements
-    values, vectors = spectrum.settled_pairs(line.galerkin(on_unit, *rule, elements), count)
-    coarse = jnp.linalg.eigvalsh(jax.lax.stop_gradient(line.galerkin(on_unit, *rule, elements // 2)))
+    values, vectors = spectrum.settled_pairs(line.galerkin(on_unit, nodes, weights, elements), count)
+    coarse = jnp.linalg.eigvalsh(jax.lax.stop_gradient(line.galerkin(on_unit, nodes, weights, elements // 2)))
     error = safe.divide(jnp.abs(coarse[::-1][:count] - values)[: count // 2].max(), values[0])
-    t = ((jnp.arange(elements, dtype=width.dtype)[:, None] + rule[0][None, :]) / elements).ravel()
-    total = (on_unit(t, t).reshape(elements, -1) @ rule[1]).mean()
+    t = ((jnp.arange(elements, dtype=width.dtype)[:, None] + nodes[None, :]) / elements).ravel()
+    total = (on_unit(t, t).reshape(elements, -1) @ weights).mean()
     scales = safe.sqrt(values * elements) * spectrum.signs(Polynomials(vectors)(t))
     return values * width, Polynomials(vectors * scales[None, :]), total * width, jax.lax.stop_gradient(error)
 

@@ -138,7 +138,7 @@ class TranslatedField(RandomField):
                 "check its sign and units"
             )
         gaussian = condition_at(self._gaussian, points, values, variances, missing)
-        return TranslatedField(gaussian, self._marginal, gaussian.report)
+        return TranslatedField(gaussian, self._marginal, gaussian.report)  # pyright: ignore[reportCallIssue]
 
     def _portable(self) -> "TranslatedField":
         return dataclasses.replace(self, _marginal=self._marginal.portable(Region.of(self.domain)))

@@ -50,22 +50,30 @@ def save(path: PathLike, model: Any) -> None:
     if is_traced(model):
         raise InputError("model is being traced; save it outside jit, vmap and grad")
     arrays: list[np.ndarray] = []
-    manifest = {"format": "jaxemu", "version": FORMAT_VERSION, "model": _encode(model, arrays)}
+    tree = _encode(model, arrays)
     check_limit(
         sum(a.nbytes for a in arrays), MAX_ARRAY_BYTES, "the model's size in bytes", "keep fewer modes"
     )
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        archive.writestr(zipfile.ZipInfo("manifest.json"), json.dumps(manifest))
         for index, array in enumerate(arrays):
             with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+        manifest = {
+            "format": "jaxemu",
+            "version": FORMAT_VERSION,
+            "checksum": _checksum(tree, archive),
+            "model": tree,
+        }
+        archive.writestr(zipfile.ZipInfo("manifest.json"), json.dumps(manifest))
 
 
 def load(path: PathLike) -> Any:
     """Read what `save` wrote, in the precision that JAX is set to now."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name, not {type(path).__name__}")
     try:
         with open(path, "rb") as file:
-            start = file.read(43)
+            start = file.read(2)
             if not start.startswith(b"PK"):
                 raise InputError("it is not a jaxemu model" if start else "it is empty")
             if not zipfile.is_zipfile(file):
@@ -107,7 +115,15 @@ def _manifest(archive: zipfile.ZipFile, file_size: int) -> dict[str, Any]:
             f"its format version, {manifest['version']}, is later than this release's ({FORMAT_VERSION}); "
             "upgrade jaxemu"
         )
+    if manifest["checksum"] != _checksum(manifest["model"], archive):
+        raise InputError("it is damaged or has been edited (its checksum is wrong)")
     return manifest
+
+
+def _checksum(tree: Any, archive: zipfile.ZipFile) -> int:
+    """Binds the model's structure to its arrays; the zip itself checks each array against its CRC."""
+    sums = {member.filename: member.CRC for member in archive.infolist() if member.filename.endswith(".npy")}
+    return zlib.crc32(json.dumps([tree, sums], sort_keys=True).encode())
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:

@@ -1,0 +1,23 @@
+"""The models that jaxemu's calls return. They are made only by those calls; this module lists them for the reference."""
+
+from jaxemu._gp._model import GaussianProcess
+from jaxemu._kl._emulate import FieldEmulator
+from jaxemu._kl._field import KLField
+from jaxemu._kpca._model import KernelPCA
+from jaxemu._pce._model import PolynomialChaos, SobolIndices
+from jaxemu._spectral._model import SpectralField, VarianceShares
+from jaxemu._tt._field import TrainField
+from jaxemu._tt._function import Train
+
+__all__ = [
+    "FieldEmulator",
+    "GaussianProcess",
+    "KLField",
+    "KernelPCA",
+    "PolynomialChaos",
+    "SobolIndices",
+    "SpectralField",
+    "Train",
+    "TrainField",
+    "VarianceShares",
+]

@@ -51,7 +51,9 @@ class Cells(eqx.Module):
         else:
             deviations = padded((rows - mean[None, :]) / scale, size)
         units = Columns.of(mean, xp.broadcast_to(scale, mean.shape))
-        return cls(to_device(active.reshape(fields.shape[1:])), units), scale, to_device(deviations)
+        # Waiting for the transfer frees the host's copy before the kernel matrix takes its memory.
+        deviations = jax.block_until_ready(to_device(deviations))
+        return cls(to_device(active.reshape(fields.shape[1:])), units), scale, deviations
 
     @property
     def grid(self) -> Shape:

@@ -171,7 +171,13 @@ def embed(
 def _kernel_matrix(
     fields: jax.Array, distances: jax.Array | None, present: jax.Array, factor: jax.Array | None
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | None]:
-    squares = kernel_pca.squared_distances(fields, fields) if distances is None else distances**2
+    if distances is None:
+        # In blocks, which bounds the scratch memory of the product.
+        squares = map_blocks(
+            lambda rows: kernel_pca.squared_distances(fields, rows), fields, size=1280, axis=1
+        )
+    else:
+        squares = distances**2
     width = None if factor is None else factor * kernel_pca.spacing(squares, present)
     return *kernel_pca.centred(kernel_pca.similarity(squares, width), present), width
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.checks import as_array, as_count, check_limit
 from .._core.errors import InputError
 from .._core.files import PathLike, read_text, replacing
-from ._gslib_text import MAX_CELLS, Header, read_header, read_rows
+from ._gslib_text import MAX_CELLS, Header, is_row, read_header, read_rows
 from ._windows import windows
 
 __all__ = ["read_gslib", "windows", "write_gslib"]
@@ -113,8 +113,8 @@ def write_gslib(path: PathLike, variables: Any, shape: Any = None, *, missing: f
             f"variables must be arrays of one shape, with 1 to 4 axes, but have {[a.shape for a in arrays]}"
         )
     for name, array in zip(names, arrays, strict=True):
-        if not name.strip() or not name.isprintable():
-            raise InputError(f"a variable's name must be one line of text, not {name!r}")
+        if not name.strip(' ,;"') or not name.isprintable() or is_row(name):
+            raise InputError(f"a variable's name must be one line of text with a letter in it, not {name!r}")
         if code.ndim or (array == code).any():
             raise InputError(
                 f"missing must be one number that variable {name!r} does not hold, not {missing!r}"

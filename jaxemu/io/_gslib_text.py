@@ -43,7 +43,8 @@ def _words(line: str) -> list[str]:
     return [word for word in _SEPARATORS.split(line.translate(_PLAIN)) if word]
 
 
-def _is_row(line: str) -> bool:
+def is_row(line: str) -> bool:
+    """Whether the line holds only numbers, and so cannot be told from data."""
     return all(_NUMBER.fullmatch(word) for word in _words(line)) and any(c.isdigit() for c in line)
 
 
@@ -70,7 +71,7 @@ def read_header(text: str, path: PathLike) -> Header:
     def names_follow(index: int) -> bool:
         count = count_at(index)
         names = (line(index + 1 + i) for i in range(count))
-        return 0 < count <= MAX_VARIABLES and all(name is not None and not _is_row(name) for name in names)
+        return 0 < count <= MAX_VARIABLES and all(name is not None and not is_row(name) for name in names)
 
     # The count belongs on the second line, but a title may be blank or run over several lines.
     place = next((i for i in (1, 0, *range(2, _TITLE_LINES)) if names_follow(i)), 1)
@@ -88,8 +89,7 @@ def read_header(text: str, path: PathLike) -> Header:
             f"{path} declares {count} variable(s) but has no rows below their names; it is cut short"
         )
     names = [found[0] for found in lines[place + 1 : place + count + 1]]
-    # A number can name a variable, but then the others' names are no rows of data.
-    odd = next((name for name in names if _is_row(name) and not _is_label(name, names)), None)
+    odd = next((name for name in names if is_row(name)), None)
     if odd is not None:
         raise InputError(
             f"{path} declares {count} variable(s), but has the numbers {odd.strip()[:40]!r} in place of a name; "
@@ -98,11 +98,6 @@ def read_header(text: str, path: PathLike) -> Header:
     titles = [found[0] for found in lines[:place]]
     grid, realisations = _declared(titles, lines[place][0], path)
     return Header(_distinct(names), grid, realisations, lines[place + count].end())
-
-
-def _is_label(name: str, names: list[str]) -> bool:
-    """Whether a line of numbers cannot be a row: it has one number, and rows have several."""
-    return len(_words(name)) == 1 and len(names) > 1 and not (len(names) == 2 and not _is_row(names[0]))
 
 
 def _declared(

@@ -51,5 +51,7 @@ def flood(
 
     dry, counts = jnp.zeros_like(pores), jnp.arange(steps + 1, dtype=pores.dtype)
     (_, kept), curves = lax.scan(jax.checkpoint(advance), (dry, dry), counts)  # pyright: ignore[reportPrivateImportUsage]
-    cut, filled = (jnp.interp(times / step, counts, curve, right=jnp.nan) for curve in curves)
+    # A step's outflow stands at its middle, so that the cut integrates to the water produced.
+    cut = jnp.interp(times / step, counts + 0.5, curves[0], right=jnp.nan)
+    filled = jnp.interp(times / step, counts, curves[1], right=jnp.nan)
     return cut, filled, jnp.where(snapshot / step <= steps, kept, jnp.nan)

@@ -45,8 +45,8 @@ class Case:
 def cases() -> list[Case]:
     saddle, shell = examples.saddle(), examples.shell()
     return [
-        Case("saddle covariance", saddle, 2, 2e-6, (14, 14), 8, 3),
-        Case("saddle third cumulant", saddle, 3, 4e-5, (14, 14), 23, 3),
+        Case("saddle covariance", saddle, 2, 1e-6, (14, 14), 8, 3),
+        Case("saddle third cumulant", saddle, 3, 2e-5, (14, 14), 23, 3),
         Case("shell covariance", shell, 2, 1e-5, (7, 17, 17), 9, 4),
         Case("shell third cumulant", shell, 3, 2e-3, (6, 14, 14), 30, 2),
     ]

@@ -86,8 +86,12 @@ def _best_shape_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tupl
     curvature = jax.linearize(lambda point: slope(point, *primals), shape)[1]
     diagonal = lax.stop_gradient(primals[0]) ** 2 + 1e-10
     tolerance = float(jnp.finfo(shape.dtype).eps) ** 0.7
-    change = cg(curvature, -push, M=lambda rest: rest / diagonal, tol=tolerance, maxiter=_STEPS[1])[0]
-    return shape, cumulants.symmetrised(change)
+
+    def solve(matrix: Any, right: jax.Array) -> jax.Array:
+        return cg(matrix, right, M=lambda rest: rest / diagonal, tol=tolerance, maxiter=_STEPS[1])[0]
+
+    # `cg` alone cannot be transposed here.
+    return shape, cumulants.symmetrised(lax.custom_linear_solve(curvature, -push, solve, symmetric=True))
 
 
 class _Search(NamedTuple):

@@ -120,7 +120,7 @@ def _are_short(curves: Curves, typical: Any) -> bool:
 def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: jax.Array, steps: int) -> Pursuit:
     basis, curves = jax.lax.stop_gradient((basis, curves))
     psi = jnp.broadcast_to(jax.vmap(basis)(curves.x), (len(curves.y), len(offered), curves.y.shape[1]))
-    return pursue(psi, curves.y, curves.rows, offered, terms, steps=steps)
+    return pursue(psi, curves.y, curves.rows, offered, terms, steps=steps, shared=len(curves.x) == 1)
 
 
 def _pursue(space: Space, curves: Curves, candidates: np.ndarray, terms: int | None) -> Pursuit:
@@ -158,8 +158,11 @@ def _grow(space: Space, scouts: Curves, sizes: Sizes) -> tuple[np.ndarray, float
         offers = np.concatenate([tried, exponents.neighbours(tried[: found.size], space.varying), first])
         offers = exponents.distinct(offers[exponents.norms(offers, q) <= last])[0]
         most = max(_CANDIDATES, 4 * len(tried), min(len(first), 2048))
-        if len(offers) > most:  # Neighbours of early terms first, and the simpler ones among them.
-            merit = np.log1p(np.arange(len(offers))) + 0.1 * offers.sum(axis=1)
+        if len(offers) > most:  # First the neighbours of early terms, of low degree, in inputs that matter.
+            idle = ~tried[: found.size].any(axis=0)
+            merit = (
+                np.log1p(np.arange(len(offers))) + 0.1 * offers.sum(axis=1) + 3 * offers[:, idle].any(axis=1)
+            )
             offers = offers[
                 np.argsort(np.where(np.arange(len(offers)) < len(tried), -1, merit), kind="stable")[:most]
             ]

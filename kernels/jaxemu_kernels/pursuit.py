@@ -39,11 +39,12 @@ def pursue(
     terms: Int[Array, ""],
     *,
     steps: int,
+    shared: bool = False,
 ) -> Pursuit:
     """Add, one at a time, the term that removes the largest share of the trajectories' residuals.
 
     Candidate 0 is the constant and comes first; a lane without `rows` is padding. With `terms` 0 the search
-    stops once the error has long ceased to fall.
+    stops once the error has long ceased to fall. `shared` says that the lanes have the same points.
     """
     psi, y, counts = psi * rows[:, None, :], y * rows, rows.sum(axis=1)
     present = (counts > 0).astype(y.dtype)
@@ -51,10 +52,18 @@ def pursue(
     limit = jnp.where(terms > 0, terms.astype(y.dtype), jnp.maximum(shortest - 1, 1))
     limit = jnp.minimum(jnp.minimum(limit, offered.sum()), steps).astype(jnp.int32)
     negligible = dependence(y) * (psi**2).sum(axis=2)
-    # The best of many useless terms still lowers the error of the trajectories that chose it. This is half the
-    # large-deviation bound on its excess gain, in units of the noise variance.
-    odds = jnp.log(offered.sum()) / present.sum()
-    optimism = jnp.sqrt(odds) + odds
+
+    def optimism(residual: Array) -> Array:
+        """The best of many useless terms still lowers the error of the trajectories that chose it.
+
+        This is half the large-deviation bound on its excess gain, in units of the noise variance.
+        """
+        voters = present.sum()
+        if shared:  # On one design, trajectories whose residuals are alike have one vote between them.
+            directions, _ = jax.vmap(unit)(residual, present > 0)
+            voters = jnp.clip(voters**2 / (((directions @ directions.T) ** 2).sum() + 1e-6), 1, voters)
+        odds = jnp.log(offered.sum()) / voters
+        return jnp.sqrt(odds) + odds
 
     def step(state: _State) -> _State:
         found, k = state.found, state.found.length
@@ -74,7 +83,7 @@ def pursue(
         overlaps = jnp.einsum("lcn,ln->lc", psi, q)
 
         errors = jax.vmap(leave_one_out)(residual, leverage, jnp.maximum(counts, 1))
-        allowance = state.allowance + optimism / jnp.maximum(
+        allowance = state.allowance + optimism(state.residual) / jnp.maximum(
             counts.sum() / present.sum() - k.astype(y.dtype), 1
         )
         log_error = jnp.log(errors + floor) @ present / present.sum() + allowance

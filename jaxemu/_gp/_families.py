@@ -127,6 +127,8 @@ def scaled(covariance: Covariance, factor: jax.Array) -> Covariance:
     """`factor` times a covariance, kept in its own class where that has a variance."""
     if isinstance(covariance, Stationary | Chosen | Constant):
         return _with(covariance, variance=covariance.variance * factor)
+    if isinstance(covariance, Held):
+        return Held(scaled(covariance.covariance, factor), covariance.columns)
     if isinstance(covariance, Sum):
         return Sum(scaled(covariance.first, factor), scaled(covariance.second, factor))
     if isinstance(covariance, Product):
@@ -136,6 +138,8 @@ def scaled(covariance: Covariance, factor: jax.Array) -> Covariance:
 
 def describe(covariance: Covariance) -> str:
     """The family's name, for a report."""
+    if isinstance(covariance, Product) and isinstance(covariance.first, Constant):
+        return describe(covariance.second)
     if isinstance(covariance, Sum | Product):
         sign = "+" if isinstance(covariance, Sum) else "×"
         return f"({describe(covariance.first)} {sign} {describe(covariance.second)})"

@@ -88,7 +88,8 @@ def fit_gp(
         level = settle(shape)[0]
 
     profiled = not (known or fixed)
-    problem = Problem(table.covariance, sites, shape, table.trend, profiled, known)
+    scale = "profiled" if profiled else "fitted" if not fixed else "known" if known else "fixed"
+    problem = Problem(table.covariance, sites, shape, table.trend, scale)
     found = search(problem, tol)
     fit = fitted(problem, found, profiled)
     nugget = settle(fit.nugget)

@@ -199,8 +199,7 @@ def _auto(problem: Problem, tol: float | None) -> tuple[Part, jax.Array]:
         learned = learn(problem.sites, first, fitted(_adopt(problem, learned, gain)[0], found), noise_tol)
     varying, learned = _adopt(problem, learned, gain)
     part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
-    scale, inflation, unseen = _calibrate(varying, part.fit, learned.unseen)
-    fit = part.fit._replace(posterior=eqx.tree_at(lambda p: p.scale, part.fit.posterior, scale))
+    fit, inflation, unseen = _calibrate(varying, part.fit, learned.unseen)
     return part._replace(fit=fit, inflation=inflation, unseen=unseen), gain
 
 
@@ -218,10 +217,10 @@ def _adopt(problem: Problem, learned: Learned, gain: jax.Array) -> tuple[Problem
 
 
 @kernel()
-def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[jax.Array, ...]:
+def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted, jax.Array, jax.Array]:
     """Scale the doubt and the noise so that they best predict left-out runs.
 
-    Returns the new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
+    Returns the fit at its new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
     """
     sites, present, scale = problem.sites, problem.sites.present, fit.posterior.scale
     counts, noise = jnp.maximum(sites.counts, 1), fit.nugget * unseen
@@ -245,4 +244,7 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[jax.Ar
     optimism = 2 * (inputs + 2) / present.sum()  # Akaike's count, as a share of the variance.
     variance = doubt_factor * fit.doubt + noise_factor * noise / counts
     extra = optimism * present.sum() / (present @ (fit.doubt / variance))
-    return scale * noise_factor, (doubt_factor + extra) / noise_factor, noise
+    change = (sites.counts.sum() * jnp.log(noise_factor) + fit.dof * (1 / noise_factor - 1)) / 2
+    posterior = eqx.tree_at(lambda p: p.scale, fit.posterior, scale * noise_factor)
+    fit = fit._replace(posterior=posterior, log_likelihood=fit.log_likelihood - change)
+    return fit, (doubt_factor + extra) / noise_factor, noise

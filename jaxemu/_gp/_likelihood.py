@@ -25,22 +25,26 @@ class Problem(eqx.Module):
     """`(n,)`: a run's noise variance over δ. Zero interpolates."""
     trend: tuple[int, ...] = eqx.field(static=True)
     """The inputs with a linear term."""
-    profiled: bool = eqx.field(static=True, default=True)
-    """Whether each output has a scale of its own, found in closed form. Otherwise it is one."""
-    known: bool = eqx.field(static=True, default=False)
-    """Whether δ is one."""
+    scale: str = eqx.field(static=True, default="profiled")
+    """`"profiled"`: each output has its own, in closed form. `"fitted"`: δ is one, and the last hyperparameter is
+    the covariance's size. `"fixed"`: the covariance is as given. `"known"`: so is the noise."""
     least: jax.Array | float = 0.0
     """A lower bound on δ."""
 
+    @property
+    def profiled(self) -> bool:
+        return self.scale == "profiled"
+
     def at(self, position: jax.Array) -> tuple[Covariance, jax.Array]:
         """The covariance and δ."""
-        covariance = unpack(self.covariance, position)
-        if self.profiled:
-            present = self.sites.present
+        covariance, present = unpack(self.covariance, position), self.sites.present
+        if self.scale in ("profiled", "fitted"):
+            size = 1 if self.profiled else jnp.exp(position[-1] + 3)
             covariance = scaled(
-                covariance, present.sum() / (covariance._diagonal(self.sites.points) @ present)
+                covariance, size * present.sum() / (covariance._diagonal(self.sites.points) @ present)
             )
-        return covariance, self.least + jnp.exp(0 * position[-1] if self.known else position[-1])
+        free = self.scale in ("profiled", "fixed")
+        return covariance, self.least + jnp.exp(position[-1]) if free else jnp.ones_like(position[-1])
 
     @property
     def names(self) -> np.ndarray:
@@ -129,11 +133,17 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
     value = share.sum() * (determinants + repeats @ jnp.log(noise))
     value += share @ (dof * jnp.log(scale) if problem.profiled else misfit)
     value += 2 * problem.penalty(position)
+    # Smooth data draws an interpolating fit to a scale so large that the jitter acts as noise. Hold it back.
+    excess = jnp.where(
+        (problem.shape > 0).any() | (not problem.profiled), 0, jnp.maximum(jnp.log(scale) - 3, 0)
+    )
+    value += share @ excess**3
+    precisions = share * (1 + 3 * excess**2 / dof) / scale
 
     inverse = kriging.inverse_lower(factor)
-    weights = kriging.sensitivity(inverse, solution, share / scale) * present[:, None] * present[None, :]
+    weights = kriging.sensitivity(inverse, solution, precisions) * present[:, None] * present[None, :]
     by_matrix = pullback(weights)
-    by_noise = repeats / noise - sites.scatter @ (share / scale) / noise**2
+    by_noise = repeats / noise - sites.scatter @ precisions / noise**2
 
     def linearised(position: jax.Array) -> jax.Array:
         covariance, nugget = problem.at(position)

@@ -85,7 +85,9 @@ def condition(
         trial = kriging.cholesky(lax.stop_gradient(assemble(matrix, noise + share * unit, present)))
         return ~jnp.isfinite(trial[-1, -1]) & (share < 1e-3)
 
-    share = lax.while_loop(fails, lambda share: 10 * share, lax.stop_gradient(jitter(present)))
+    # The search needs a margin for a smooth likelihood. In float64 one solve can do with less.
+    least = lax.stop_gradient(jitter(present)) / (30 if present.dtype == jnp.float64 else 1)
+    share = lax.while_loop(fails, lambda share: 10 * share, least)
     factor = kriging.cholesky(assemble(matrix, noise + share * unit, present))
     solution = kriging.solve(factor, basis(points, prior.trend) * present[:, None], values)
     mean = Surface(covariance, points, solution.weights, solution.coefficients, prior.trend)

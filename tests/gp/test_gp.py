@@ -124,6 +124,14 @@ def test_many_outputs_have_the_student_t_posterior():
     assert_close(np.linalg.lstsq(white[:, :3], white[:, 3])[1], dof - 2)
 
 
+def test_known_noise_is_kept_and_the_variance_is_fitted():
+    model = je.fit_gp(X, 100 * Y, Gaussian(0.3), noise=(100 * deviation(X)) ** 2)
+    assert_close(
+        model.mean(NEW), dense(model.prior_covariance, (100 * deviation(X)) ** 2, X, 100 * Y, NEW)[1]
+    )
+    assert 3e3 < model.prior_covariance.variance < 3e5
+
+
 def test_interpolation(gp):
     assert_close(gp.mean(SITES), truth(SITES), 1e-6)
     assert 0 <= np.min(gp.variance(SITES)) <= np.max(gp.variance(SITES)) < 1e-9

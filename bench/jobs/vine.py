@@ -44,10 +44,10 @@ def run(setting: Setting) -> Iterator[Row]:
     their_fit = timed(lambda: pv.Vinecop.from_data(pv.to_pseudo_obs(train), controls=controls), repeats=0)
     their_draws = timed(lambda: their_fit.result.sample(num, num_threads=2, seeds=[1]), repeats=1)
 
-    # Both copulas are scored on held-out rows, whose marginals the two share.
-    law = fit.result
-    ours = np.mean(law.log_prob(test) - je.latent.fit(train, "kde").log_prob(test))
+    # Both copulas are scored on the same held-out ranks.
     ranks = np.stack([np.searchsorted(np.sort(a), b) for a, b in zip(train.T, test.T, strict=True)], axis=1)
+    scores = stats.norm.ppf((ranks + 0.5) / (rows + 1))[:, np.argsort(fit.result._places)]
+    ours = np.mean(fit.result._base.copula.log_prob(scores) - stats.norm.logpdf(scores).sum(axis=1))
     theirs = np.mean(np.log(their_fit.result.pdf((ranks + 0.5) / (rows + 1))))
     errors = f"held-out copula log density {ours:.2f}, rival {theirs:.2f}"
     yield Row(jobs[0], fit, "pyvinecopulib", their_fit, "5×", errors)

@@ -189,32 +189,37 @@ def density(family: Array, shape: Array, prepared: Array) -> Array:
     return lax.switch(family, [lambda: jnp.zeros_like(prepared[0]), *branches])
 
 
-def conditional(pair: Array, given: Array, score: Array, *, inverse: bool = False) -> Array:
-    """The normal score of the second variable's law given the first (the h-function), or its inverse."""
+def conditional(pair: Array, given: Array, score: Array, inverse: Array | bool = False) -> Array:
+    """The normal score of the second variable's law given the first (the h-function), or its inverse.
+
+    `inverse` may be traced, so that a loop over both directions compiles their common parts once.
+    """
     first, second = signs(pair)
     family, shape = family_of(pair), pair[1:3]
-    cosh, sinh = jnp.cosh(shape[0]), jnp.sinh(shape[0])
 
-    def gaussian(x: Array, y: Array) -> Array:
-        return (y + sinh * x) / cosh if inverse else cosh * y - sinh * x
+    def regress(x: Array, y: Array, spread: Array | float) -> Array:
+        cosh, sinh = jnp.cosh(shape[0]), jnp.sinh(shape[0])
+        return lax.select(inverse, (spread * y + sinh * x) / cosh, (cosh * y - sinh * x) / spread)
 
-    def student(x: Array, y: Array) -> Array:
-        nu = _nu(shape)
-        t = _t_of_normal(
-            jnp.clip(jnp.stack([x, y]), -LIMIT, LIMIT), jnp.stack([nu, nu + int(inverse)])[:, None]
-        )
-        spread = jnp.sqrt((nu + t[0] ** 2) / (nu + 1))
-        if inverse:
-            return _normal_of_t((spread * t[1] + sinh * t[0]) / cosh, nu)
-        return _normal_of_t((cosh * t[1] - sinh * t[0]) / spread, nu + 1)
+    def student(scores: Array) -> Array:
+        nu, extra = _nu(shape), jnp.asarray(inverse, shape.dtype)
+        x, y = _t_of_normal(jnp.clip(scores, -LIMIT, LIMIT), jnp.stack([nu, nu + extra])[:, None])
+        return _normal_of_t(regress(x, y, jnp.sqrt((nu + x**2) / (nu + 1))), nu + 1 - extra)
 
-    def archimedean(x: Array, y: Array) -> Array:
-        maps = [_clayton_inverse, _gumbel_inverse, _frank_inverse] if inverse else [_clayton, _gumbel, _frank]
-        a, b = surprise(jnp.clip(jnp.stack([x, y]), -LIMIT, LIMIT))
-        return _score(lax.switch(family - 3, maps, shape, a, b))
+    def archimedean(scores: Array) -> Array:
+        maps = [_clayton, _gumbel, _frank, _clayton_inverse, _gumbel_inverse, _frank_inverse]
+        a, b = surprise(jnp.clip(scores, -LIMIT, LIMIT))
+        if inverse is False:
+            return _score(lax.switch(family - 3, maps[:3], shape, a, b))
+        return _score(lax.switch(jnp.where(inverse, family, family - 3), maps, shape, a, b))
 
-    branches = [lambda _, y: y, gaussian, student, archimedean]
-    return second * lax.switch(jnp.minimum(family, 3), branches, first * given, second * score)
+    branches = [
+        lambda scores: scores[1],
+        lambda scores: regress(scores[0], scores[1], 1.0),
+        student,
+        archimedean,
+    ]
+    return second * lax.switch(jnp.minimum(family, 3), branches, jnp.stack([first * given, second * score]))
 
 
 def swapped(pair: Array) -> Array:

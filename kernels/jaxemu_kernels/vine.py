@@ -20,8 +20,8 @@ from .staging import kernel
 _checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
-def _structure(scores: Array, mask: Array) -> tuple[Array, Array]:
-    """The variables' order, and whether a path holds more of their dependence than a star does."""
+def _orders(scores: Array, mask: Array) -> Array:
+    """The variables' order in a C-vine and in a D-vine, `(2, r)`, each strongest in its first trees."""
     size, weights = len(scores), mask / mask.sum()
     centred = scores - (scores @ weights)[:, None]
     covariance = (centred * weights[None, :]) @ centred.T + 1e-4 * jnp.eye(size, dtype=scores.dtype)
@@ -57,11 +57,8 @@ def _structure(scores: Array, mask: Array) -> tuple[Array, Array]:
 
         return lax.scan(walk, (start, everyone), length=size)[1]
 
-    information = -jnp.log(jnp.cos(tau) + 1e-3)
     paths = jax.vmap(path_from)(variables)
-    held = information[paths[:, :-1], paths[:, 1:]].sum(axis=1)
-    drawable = held.max() > information[star[0], star[1:]].sum() + 1e-3
-    return jnp.where(drawable, paths[first_best(held, everyone)], star), drawable
+    return jnp.stack([star, paths[first_best(tau[paths[:, :-1], paths[:, 1:]].sum(axis=1), everyone)]])
 
 
 def edges(size: int) -> list[tuple[int, int]]:
@@ -92,19 +89,29 @@ def _climb(scores: Array, drawable: Array, visit: Callable, state: object, rows:
 def fit(scores: Float[Array, "r n"], mask: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     """The order `(r,)`, whether it is a D-vine, and the pairs `(edges, 4)`, all as floats.
 
-    The vine is truncated after the first tree in which no pair beats independence under BIC.
+    Both vines are fitted, and the one with the lesser BIC is kept. Each is truncated after the first tree in
+    which no pair beats independence under BIC.
     """
-    order, drawable = _structure(lax.stop_gradient(scores), mask)
 
-    def visit(last: Array, _: None, tree: Array, partner: Array, score: Array) -> tuple[Array, Array]:
+    def visit(state: tuple, _: None, tree: Array, partner: Array, score: Array) -> tuple[tuple, Array]:
         def independent(*_: Array) -> tuple[Array, Array]:
             return jnp.asarray(pairs.INDEPENDENT, scores.dtype), jnp.zeros((), scores.dtype)
 
+        last, total = state
         pair, gain = lax.cond(tree <= last, pair_fit.choose, independent, partner, score, mask)
-        return jnp.where(gain > 0, tree + 1, last), pair
+        return (jnp.where(gain > 0, tree + 1, last), total + jnp.where(pair[0] > 0, gain, 0)), pair
 
-    table = _climb(scores[order], drawable, visit, jnp.ones((), int), None)[1]
-    return order.astype(scores.dtype), drawable.astype(scores.dtype), table
+    def one(structure: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = jnp.ones((), int), jnp.zeros((), scores.dtype)
+        (_, total), table = _climb(scores[structure[0]], structure[1], visit, start, None)
+        return total, table
+
+    # Up to three variables, every vine is a C-vine.
+    count = 1 if len(scores) <= 3 else 2
+    orders = _orders(lax.stop_gradient(scores), mask)[:count]
+    totals, tables = lax.map(one, (orders, jnp.arange(count) > 0))
+    best = jnp.argmax(totals)
+    return orders[best].astype(scores.dtype), best.astype(scores.dtype), tables[best]
 
 
 def log_density(
@@ -126,25 +133,33 @@ def transform(order: Array, drawable: Array, table: Array, noise: Float[Array, "
     """Normal noise to scores: the inverse Rosenblatt transform."""
     size, path = len(noise), drawable > 0.5
     places = edges(size)
-    visits = sorted(range(len(places)), key=lambda k: (places[k][1], -places[k][0]))
-    trees, variables = jnp.asarray([places[k] for k in visits]).T
-    # Trees past the truncation are never looked at, and the last tree's partners never needed.
+    # Each variable comes down its trees. After each step a D-vine conditions the partner on it, for the next.
+    steps = [
+        (k, tree, j, inverse)
+        for k, (tree, j) in sorted(enumerate(places), key=lambda edge: (edge[1][1], -edge[1][0]))
+        for inverse in (1, 0)
+        if inverse or j < size - 1
+    ]
+    index, trees, variables, inverse = (jnp.asarray(column) for column in zip(*steps, strict=True))
+    inverse = inverse > 0
     last = jnp.where(pairs.family_of(table.T) > 0, jnp.asarray(places)[:, 0], 0).max()
+    needed = inverse | (path & (trees < last))
+    chosen = jnp.where(inverse[:, None], table[index], jax.vmap(pairs.swapped)(table[index]))
+    # The second half of the work array holds the partners in each tree. In a C-vine they are the noise itself.
+    partners = jnp.where(path & (trees == 0), variables - 1, size + trees)
+    rows = jnp.where(
+        inverse[None, :],
+        jnp.stack([partners, variables, variables]),
+        jnp.stack([variables, partners, jnp.where(needed, size + trees + 1, 2 * size - 1)]),
+    )
 
-    def step(work: Array, edge: tuple[Array, ...]) -> tuple[Array, None]:
-        # The second half of `work` holds the partners in each tree. In a C-vine those are the noise itself.
-        tree, j, pair = edge
-        partner = work[jnp.where(path & (tree == 0), j - 1, size + tree)]
-        score = _checkpoint(functools.partial(pairs.conditional, inverse=True))(pair, partner, work[j])
-        needed = path & (tree < last) & (j < size - 1)
-        work = work.at[j].set(score)
-        if size > 2:
-            back = _checkpoint(pairs.conditional)(jnp.where(needed, pairs.swapped(pair), 0), score, partner)
-            work = work.at[jnp.where(needed, size + tree + 1, 2 * size - 1)].set(back)
-        return work, None
+    def step(work: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        pair, inverse, (given, source, target) = row
+        return work.at[target].set(
+            _checkpoint(pairs.conditional)(pair, work[given], work[source], inverse)
+        ), None
 
     ordered = noise[jnp.round(order).astype(int)]
-    work = lax.scan(
-        step, jnp.concatenate([ordered, ordered]), (trees, variables, table[jnp.asarray(visits)])
-    )[0]
+    chosen = jnp.where(needed[:, None], chosen, 0)
+    work = lax.scan(step, jnp.concatenate([ordered, ordered]), (chosen, inverse, rows.T))[0]
     return work[jnp.argsort(order)]

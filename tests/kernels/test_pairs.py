@@ -8,7 +8,6 @@ import pyvinecopulib as pv
 from scipy.special import ndtr, ndtri
 
 from jaxemu_kernels import pair_fit, pairs, vine
-from support import assert_gradient
 
 ROWS = 400
 DEGREES = {0: 0, 1: 90, 2: 270, 3: 180}
@@ -40,8 +39,11 @@ def oracle(pair):
 @jax.jit
 def functions(pair, x, y):
     density = pairs.density(pairs.family_of(pair), pair[1:3], pairs.prepare(pair, x, y))
-    forward = pairs.conditional(pair, x, y)
-    return density, forward, pairs.conditional(pair, x, forward, inverse=True)
+
+    def step(score, inverse):
+        return (pairs.conditional(pair, x, score, inverse),) * 2
+
+    return density, *jax.lax.scan(step, y, jnp.array([False, True]))[1]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
@@ -85,6 +87,7 @@ def test_padding_is_ignored_and_constants_are_independent():
         choose(x, y, mask * 1.0)[0], choose(x * mask, y * mask, mask * 1.0)[0], atol=1e-8
     )
     assert choose(x, 0 * y, np.ones(ROWS))[0][0] == 0
+    assert np.isfinite(choose(x, y, (np.arange(ROWS) < 2) * 1.0)[0]).all()
 
 
 @jax.jit
@@ -111,13 +114,3 @@ def test_vines_equal_the_oracles(drawable):
     np.testing.assert_allclose(u, theirs.inverse_rosenblatt(ndtr(noise.T)), atol=1e-6)
     normal = -(np.square(scores) + np.log(2 * np.pi)).sum(axis=0) / 2
     np.testing.assert_allclose(density - normal, np.log(theirs.pdf(u)), atol=1e-6)
-
-
-def test_every_familys_estimate_has_the_implicit_derivative():
-    cases = [CASES[k] for k in (0, 1, 3, 6, 9)]
-    data = np.stack([ndtri(oracle(pair_of(*case)).sample(ROWS, seeds=[2]).T) for case in cases])
-
-    def total(data):
-        return jax.lax.map(lambda xy: pair_fit.choose(*xy, jnp.ones(ROWS))[0][1:3], data).sum()
-
-    assert_gradient(total, data, step=1e-5)

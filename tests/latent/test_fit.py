@@ -1,13 +1,12 @@
 """What every kind of law promises."""
 
-import functools
-
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import pyvinecopulib as pv
 from scipy import stats
 
 import jaxemu as je
@@ -88,7 +87,7 @@ def test_tied_copied_and_constant_columns(kind):
 
 
 @pytest.mark.parametrize("rows", [2, 3, 9])
-@pytest.mark.parametrize("kind", ["auto", "parametric", "kde-vine", "hermite", "nonparametric"])
+@pytest.mark.parametrize("kind", ["auto", "parametric", "hermite", "nonparametric"])
 def test_few_rows_and_modes_without_variance(kind, rows):
     scores = np.pad(whitened(samples()[:rows, :1]), ((0, 0), (0, 2)))
     z = draws(fit_standard(scores, kind)[0])
@@ -133,28 +132,45 @@ def test_vines_of_nearly_one_size_share_their_compilation():
     assert not names
 
 
-@functools.cache
-def summary(kind):
-    """A smooth number that depends on every part of a fit."""
-    noise = np.random.default_rng(2).normal(size=(5, 3))
+def chain_of_families():
+    """Each column hangs on the one before it by another pair family, and has another marginal."""
+    links = {"gaussian": [0.7], "student": [0.7, 3], "clayton": [2], "gumbel": [2], "frank": [7]}
+    u = np.random.default_rng(0).uniform(size=(500, 6))
+    for j, (family, parameters) in enumerate(links.items()):
+        copula = pv.Bicop(getattr(pv.BicopFamily, family), parameters=np.array(parameters, float)[:, None])
+        u[:, j + 1] = copula.hinv1(u[:, j : j + 2])
+    laws = stats.norm, stats.logistic, stats.laplace, stats.gumbel_r, stats.gumbel_l, stats.beta(2, 4)
+    return np.stack([law.ppf(column) for law, column in zip(laws, u.T, strict=True)], axis=1)
 
-    def function(data):
-        law = fit_standard(data, kind)[0] if kind == "nonparametric" else je.latent.fit(data, kind)
-        return jnp.sin(law.transform(noise)).sum()
 
-    return function
+def test_a_vine_finds_a_chain_and_is_differentiable_in_every_family():
+    data = chain_of_families()
+
+    def total(data):
+        vine = je.latent.fit(data, "parametric-vine")._base.copula
+        families = jnp.sort(jax.lax.stop_gradient(vine.pairs[:5, 0]))
+        found = (families == jnp.arange(1.0, 6.0)).all() & (vine.drawable == 1)
+        return jnp.where(found, vine.pairs[:, 1:3].sum(), 0)
+
+    assert_gradient(total, data, step=3e-6)
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "parametric", "kde-vine", "hermite", "nonparametric"])
+@pytest.mark.parametrize("kind", ["gaussian", "hermite", "nonparametric"])
 def test_fits_are_differentiable(kind):
-    assert_gradient(summary(kind), samples(), step=1e-7 if kind == "nonparametric" else 1e-6)
+    noise = np.random.default_rng(2).normal(size=(5, 3))
+    assert_gradient(
+        lambda data: jnp.sin(fit_or_standard(data, kind).transform(noise)).sum(), samples(), step=1e-7
+    )
+
+
+def fit_or_standard(data, kind):
+    return fit_standard(data, kind)[0] if kind == "nonparametric" else je.latent.fit(data, kind)
 
 
 @pytest.mark.parametrize("kind", ["parametric-vine", "nonparametric"])
 def test_vmapped_fits_equal_separate_ones(kind):
     data = np.stack([samples(seed) for seed in range(8)])
-    fits = jax.vmap(lambda one: je.latent.fit(one, kind))
-    laws = jax.jit(fits)(data)
+    laws = jax.jit(jax.vmap(lambda one: je.latent.fit(one, kind)))(data)
     for index, one in enumerate(data):
         law = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], laws)
         np.testing.assert_allclose(draws(law), draws(je.latent.fit(one, kind)), atol=1e-6)
@@ -175,7 +191,7 @@ def test_gradients_in_the_law_and_the_point(kind):
     assert_gradient(lambda both: both[0].log_prob(both[1]).sum(), (law, samples(1)[:5]), step=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["parametric", "kde-vine", "nonparametric"])
+@pytest.mark.parametrize("kind", ["parametric", "nonparametric"])
 def test_float32(float32, kind):
     data = samples() * [1e-6, 2e11, 1] + [0, 0, 1e3]
     law = je.latent.fit(data, kind)

@@ -150,7 +150,15 @@ def tt_kl(
         rebuilt_cumulant_error=rebuilt[1] if extras else None,
     )
     return TrainField(
-        to_device(values), law, domain, report, columns, cores, functions[0].breaks, level, tensor
+        eigenvalues=to_device(values),
+        law=law,
+        domain=domain,
+        report=report,
+        _columns=columns,
+        _cores=cores,
+        _breaks=functions[0].breaks,
+        _level=level,
+        _cumulant=tensor,
     )
 
 

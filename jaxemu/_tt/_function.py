@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_jaxpr
 
 from jaxemu_kernels.staging import kernel, precise
 
@@ -100,9 +101,7 @@ class Function(eqx.Module):
             for variable, value in zip(jaxpr.constvars, self._program.fixed, strict=True)
         ]
         signature = ",".join(["(d)"] * len(points)) + "->()"
-        return jnp.vectorize(lambda *p: jax.core.eval_jaxpr(jaxpr, constants, *p)[0], signature=signature)(
-            *points
-        )
+        return jnp.vectorize(lambda *p: eval_jaxpr(jaxpr, constants, *p)[0], signature=signature)(*points)
 
 
 class Stretch(eqx.Module):

@@ -99,7 +99,7 @@ class _Search(NamedTuple):
     value: jax.Array
     direction: jax.Array
     memory: Any
-    count: jax.Array
+    taken: jax.Array
 
 
 def _minimise(loss: Any, start: jax.Array, steps: jax.Array) -> jax.Array:
@@ -117,13 +117,13 @@ def _minimise(loss: Any, start: jax.Array, steps: jax.Array) -> jax.Array:
                 direction, memory = lbfgs.update(slope, state.memory, trial)
             direction = jnp.asarray(direction)
             direction *= jnp.sign(jnp.vdot(direction, slope)) / jnp.maximum(1, 4 * jnp.abs(direction).max())
-            return _Search(trial, value, direction, memory, state.count + 1)
+            return _Search(trial, value, direction, memory, state.taken + 1)
 
-        shorter = state._replace(direction=state.direction / 3, count=state.count + 1)
+        shorter = state._replace(direction=state.direction / 3, taken=state.taken + 1)
         return lax.cond(value < state.value, accept, lambda: shorter)
 
     def unfinished(state: _Search) -> jax.Array:
-        return (state.count == 0) | ((jnp.abs(state.direction).max() > 10 * eps) & (state.count < steps))
+        return (state.taken == 0) | ((jnp.abs(state.direction).max() > 10 * eps) & (state.taken < steps))
 
     far = jnp.array(jnp.inf, start.dtype)
     first = _Search(start, far, jnp.zeros_like(start), lbfgs.init(start), jnp.zeros((), jnp.int32))

@@ -47,7 +47,8 @@ def maxvol(basis: Float[Array, "n r"]) -> tuple[Float[Array, "rest r"], Int[Arra
         return matrix - change, order, jnp.abs(pivot), count + 1
 
     start = (matrix, order, jnp.array(jnp.inf, basis.dtype), jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda state: (state[2] > _GROWTH) & (state[3] < size), swap, start)[:2]
+    matrix, order, _, _ = lax.while_loop(lambda s: (s[2] > _GROWTH) & (s[3] < size), swap, start)
+    return matrix, order
 
 
 def _first_large(sizes: Array) -> Array:

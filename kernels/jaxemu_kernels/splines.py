@@ -127,7 +127,8 @@ def _descend(knots: Knots, net: Array, target: Array, start: Array) -> tuple[Arr
         )
 
     state = (start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start), jnp.zeros((), jnp.int32))
-    return lax.while_loop(unfinished, step, state)[:2]
+    best, distance, _, _ = lax.while_loop(unfinished, step, state)
+    return best, distance
 
 
 @kernel("knots")

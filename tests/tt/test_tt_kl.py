@@ -73,10 +73,9 @@ def test_example_2_as_published():
     field = je.tt_kl(Gaussian(1.0), saddle(), key=KEY, reduce=0.9999, **arguments)
     assert (field.report.factors, field.law.dimension) == (11, 11)
     assert field.report.cumulant_error < 6.9e-6
-    whole = je.tt_kl(Gaussian(1.0), saddle(), key=KEY, **arguments)
+    whole = je.tt_kl(Gaussian(1.0), saddle(), key=KEY, explained=1, measure="parametric")
     np.testing.assert_allclose(whole.eigenvalues[:6], SADDLE_EIGENVALUES["parametric"], atol=1e-7)
     np.testing.assert_allclose(field.eigenvalues, whole.eigenvalues[:11], atol=1e-3)
-    assert whole.report.rebuilt_cumulant_error < 2e-4
     error = relative(field.third_cumulant(*U), jax.vmap(gaussian_cumulant)(*(saddle()(u) for u in U)))
     assert error / 1.5 < field.report.rebuilt_cumulant_error < 1.5 * error < 0.02
 

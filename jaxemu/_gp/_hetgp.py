@@ -127,8 +127,8 @@ def _final(problem: Problem, found: Found, noise: Noise | None, converged: Any) 
     fit = fitted(problem, found)
     nugget, shape, settled, converged = settle((fit.nugget, problem.shape, found.converged, converged))
     level = to_device(nugget * namespace(shape).where(shape.max() > 0, 1.0, 0.0))
-    noise = Noise(level) if noise is None else eqx.tree_at(lambda n: n.level, noise, level)
-    return Part(fit, found._replace(converged=settled & converged), noise, nugget * shape, np.ones(()))
+    final = Noise(level) if noise is None else eqx.tree_at(lambda n: n.level, noise, level)
+    return Part(fit, found._replace(converged=settled & converged), final, nugget * shape, np.ones(()))
 
 
 @kernel()

@@ -159,11 +159,11 @@ def _latin_hypercube(key: jax.Array, size: int, like: jax.Array) -> jax.Array:
 
 
 @kernel("num")
-def _choose(model: Any, key: jax.Array, fresh: jax.Array | None, num: int) -> tuple[jax.Array, ...]:
+def _choose(model: Any, key: jax.Array, given: jax.Array | None, num: int) -> tuple[jax.Array, ...]:
     """Greedy integrated variance reduction (Binois and others, "Replication or exploration?")."""
     first = jax.tree.map(lambda leaf: leaf[0], model._posteriors)
     sites, present = first.mean.centres, jnp.round(first.present)
-    fresh = model._masked(_latin_hypercube(key, _CANDIDATES, sites) if fresh is None else fresh)
+    fresh = model._masked(_latin_hypercube(key, _CANDIDATES, sites) if given is None else given)
     index, real = spread_subset(sites, present, first.values[:, 0], min(len(sites), 1024))
     pool, count = jnp.concatenate([fresh, sites[index]]), len(fresh)
     appeal = jnp.concatenate([jnp.ones_like(fresh[:, 0]), _REPLICATE_BONUS * real])

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 
 from jaxemu_kernels.staging import kernel, map_blocks, precise
 
@@ -202,7 +203,7 @@ class Function(Covariance):
         ]
 
         def one(a: jax.Array, b: jax.Array) -> jax.Array:
-            return jax.core.eval_jaxpr(program.jaxpr, constants, a, b)[0]
+            return eval_jaxpr(program.jaxpr, constants, a, b)[0]
 
         return jnp.vectorize(one, signature="(d),(d)->()")(a, b)
 

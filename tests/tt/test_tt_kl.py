@@ -109,7 +109,7 @@ def test_saving_conditioning_and_plots(field, tmp_path):
     loaded = round_trip(field, tmp_path)
     np.testing.assert_allclose(loaded.sample(KEY, U[0], num=2), field.sample(KEY, U[0], num=2), atol=1e-9)
     np.testing.assert_allclose(field.condition(U[0, :3], [1, 2, 3]).mean(U[0, :3]), [1, 2, 3], atol=1e-6)
-    assert je.plot.shape_modes(field, num=1).axes[0].get_title() == "mode 1, eigenvalue 0.895"
+    assert je.plot.modes(field, num=1).axes[0].get_title() == "mode 1, eigenvalue 0.895"
     je.plot._axes.pyplot().close("all")
     with pytest.raises(je.InputError, match=r"parameters in \[0, 1\]"):
         field.mean([[-0.5, 0.5]])

@@ -104,7 +104,8 @@ def fit_standard(scores: Data, kind: str) -> tuple[Law, str]:
     location, factor = np.zeros(size), None
     if isinstance(base, Marginals) and base.copula is not None:
         location, factor = _whitening(base, base.copula)
-    return jax.tree.map(to_device, FittedLaw(kind, base, location, np.ones(size), factor)), kind
+    law = FittedLaw(kind, base, to_device(location), to_device(np.ones(size)), factor)
+    return jax.tree.map(to_device, law), kind
 
 
 def _standardise(on: Backend, samples: Values, *, floor: float) -> tuple[Values, Values, Values]:
@@ -168,7 +169,7 @@ def _fit_autoregression(
     return tuple(on.xp.concatenate([new, old[size:]]) for new, old in parts), model
 
 
-def _whitening(law: Marginals, copula: Law) -> tuple[Data, Data]:
+def _whitening(law: Marginals, copula: Law) -> tuple[Values, Values]:
     """The shift and the triangular map that take out the correlation that a copula brings in."""
     noise = normal_points(2**14, copula.dimension).T
     if isinstance(copula, Autoregression):

@@ -1,6 +1,7 @@
 """The parts of a fitted law: marginals over a copula, and an affine map to the user's units."""
 
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,20 +11,25 @@ from jax.scipy.linalg import solve_triangular
 from jaxemu_kernels import autoregression, hermite, monotone, vine
 from jaxemu_kernels.backend import JAX
 
-from .._core.checks import Data
 from .._core.law import Law
 from .._core.saved import saved
 
-# A law's arrays are NumPy's only while a fit assembles it on the host.
+
+class _Derived(Law):
+    """A law whose dimension follows from its arrays."""
+
+    if TYPE_CHECKING:
+        # Pyright would take the abstract attribute for an argument of the constructor.
+        dimension: int = eqx.field(init=False)  # pyright: ignore[reportIncompatibleVariableOverride]
 
 
 @saved("latent.vine")
-class Vine(Law):
+class Vine(_Derived):
     """Normal scores joined by a C-vine or a D-vine. See `jaxemu_kernels.vine` for the arrays."""
 
-    order: Data
-    drawable: Data
-    pairs: Data
+    order: jax.Array
+    drawable: jax.Array
+    pairs: jax.Array
 
     @property
     def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -37,11 +43,11 @@ class Vine(Law):
 
 
 @saved("latent.autoregression")
-class Autoregression(Law):
+class Autoregression(_Derived):
     """Scores that each follow the earlier ones. See `jaxemu_kernels.autoregression` for the arrays."""
 
-    weights: Data
-    intercepts: Data
+    weights: jax.Array
+    intercepts: jax.Array
     residuals: monotone.Table
 
     @property
@@ -58,7 +64,7 @@ class Autoregression(Law):
 
 
 @saved("latent.marginals")
-class Marginals(Law):
+class Marginals(_Derived):
     """Each entry is an increasing function of a normal score. `copula` is the law of the leading scores."""
 
     table: monotone.Table
@@ -82,13 +88,13 @@ class Marginals(Law):
 
 
 @saved("latent.hermite")
-class HermiteChaos(Law):
+class HermiteChaos(_Derived):
     """Independent polynomials of normal noise, projected from `marginals`.
 
     A polynomial need not be monotone, and then its density has poles. `marginals` gives the density instead.
     """
 
-    coefficients: Data
+    coefficients: jax.Array
     marginals: Marginals
 
     @property
@@ -103,18 +109,18 @@ class HermiteChaos(Law):
 
 
 @saved("latent.fitted")
-class FittedLaw(Law):
+class FittedLaw(_Derived):
     """A law fitted to samples. `kind` says which; it is never `"auto"`."""
 
     # A draw is `location + scale * (factor @ base)[places]`. A constant entry has no scale.
 
     kind: str = eqx.field(static=True)
     _base: Law
-    _location: Data
-    _scale: Data
-    _factor: Data | None = None
+    _location: jax.Array
+    _scale: jax.Array
+    _factor: jax.Array | None = None
     """Lower triangular."""
-    _places: Data | None = None
+    _places: jax.Array | None = None
 
     @property
     def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -112,7 +112,9 @@ def choose(x: Float[Array, " n"], y: Float[Array, " n"], mask: Float[Array, " n"
 
 @choose.defjvp
 @precise
-def _choose_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+def _choose_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The implicit function theorem, on the differences that the search brought to zero."""
     x, y, mask = primals
     pair, gain, inverse = _search(*lax.stop_gradient(primals))

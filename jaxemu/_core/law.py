@@ -51,6 +51,10 @@ class StandardNormal(Law):
 
     dimension: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
 
+    @property
+    def kind(self) -> str:
+        return "gaussian"
+
     def _transform(self, noise: jax.Array) -> jax.Array:
         return noise
 

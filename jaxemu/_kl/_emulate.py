@@ -27,10 +27,10 @@ from .._core.emulator import Emulator, Shape
 from .._core.errors import InputError
 from .._core.report import Report
 from .._core.saved import saved
+from .._expansion.region import Region
 from .._gp import fit_gp
 from ..designs import latin_hypercube
 from ..domains import Box, Mesh, Points
-from ._region import Region
 
 MAX_DESIGN = 8192
 _MAX_DEFAULT_DESIGN = 2000

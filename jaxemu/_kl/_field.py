@@ -16,10 +16,10 @@ from .._core.field import LinearField
 from .._core.law import Law
 from .._core.report import Report
 from .._core.saved import saved
+from .._expansion.functions import Profile
+from .._expansion.region import Domain, Region, on_patches
+from .._expansion.table import portable
 from ..domains import Nurbs
-from ._functions import Profile
-from ._region import Domain, Region, on_patches
-from ._table import portable
 
 
 @saved("kl.field")

@@ -19,11 +19,7 @@ from .._core.errors import InputError, warn_accuracy
 from .._core.field import RandomField
 from .._core.law import StandardNormal
 from .._core.report import Report
-from ..covariance._base import Covariance, as_covariance
-from ..domains import Box
-from . import _products, _quadrature
-from ._field import KLField
-from ._functions import (
+from .._expansion.functions import (
     Level,
     Local,
     as_mean,
@@ -33,10 +29,14 @@ from ._functions import (
     indefinite,
     not_positive_definite,
 )
+from .._expansion.region import Region, as_domain, padded, safe_ratio
+from .._expansion.truncation import Expansion, Request, count_modes, worst_loss
+from ..covariance._base import Covariance, as_covariance
+from ..domains import Box
+from . import _products, _quadrature
+from ._field import KLField
 from ._marginals import ScoreCovariance, as_marginal
-from ._region import Region, as_domain, padded, safe_ratio
 from ._translated import TranslatedField, correlation_error
-from ._truncation import Expansion, Request, count_modes, worst_loss
 
 _TITLE = "Karhunen-Loeve field"
 

@@ -12,10 +12,10 @@ from jaxemu_kernels import safe, scattered, spectrum
 from jaxemu_kernels.staging import bucket, kernel
 
 from .._core.checks import check_limit, to_device
+from .._expansion.region import padded
+from .._expansion.truncation import Expansion, searched
 from ..covariance._base import Covariance
 from ._nystrom import MAX_BASIS_ENTRIES, Extension, times
-from ._region import padded
-from ._truncation import Expansion, searched
 
 _LANDMARKS = (256, 512, 1024, 2048)
 _SAMPLE = 2048

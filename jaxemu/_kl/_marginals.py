@@ -16,10 +16,10 @@ from .._core.checks import Data, as_choice, is_traced, to_device
 from .._core.errors import InputError
 from .._core.inputs import InputLaw, as_inputs
 from .._core.saved import saved
+from .._expansion.functions import Diagonal, Level, Local, Profile, evaluate
+from .._expansion.region import Region
+from .._expansion.table import portable
 from ..covariance._base import Covariance
-from ._functions import Diagonal, Level, Local, Profile, evaluate
-from ._region import Region
-from ._table import portable
 
 
 def _at(profile: Profile, points: jax.Array) -> jax.Array:

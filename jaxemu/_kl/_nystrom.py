@@ -9,10 +9,10 @@ from jaxemu_kernels.staging import kernel, map_blocks
 
 from .._core.checks import Data, check_limit, settle, to_device
 from .._core.saved import saved
+from .._expansion.functions import look_up
+from .._expansion.region import padded
+from .._expansion.truncation import Expansion, searched
 from ..covariance._base import Covariance
-from ._functions import look_up
-from ._region import padded
-from ._truncation import Expansion, searched
 
 MAX_DENSE = 8192
 MAX_MATRIX_FREE = 2**18

@@ -14,12 +14,12 @@ from jaxemu_kernels.staging import kernel, map_blocks
 
 from .._core.checks import check_limit, is_traced, namespace, settle, to_device
 from .._core.saved import saved
+from .._expansion.functions import Local, is_stationary
+from .._expansion.region import Region, safe_ratio
+from .._expansion.truncation import Expansion, Request, searched, suffices
 from ..covariance import Exponential, Matern
 from ..covariance._base import Covariance
 from ..domains._nurbs import span_rule
-from ._functions import Local, is_stationary
-from ._region import Region, safe_ratio
-from ._truncation import Expansion, Request, searched, suffices
 
 MAX_MODES = 2**16
 # The elements of a numerical problem on a line, and the modes that each of them resolves.

@@ -11,11 +11,11 @@ from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
 from .._core.checks import Data, check_limit, namespace, settle, to_device
+from .._expansion.functions import Profile, matrix_at
+from .._expansion.region import Region, padded
+from .._expansion.truncation import Expansion, Request, count_modes, suffices
 from ..covariance._base import Covariance
 from . import _lowrank, _nystrom
-from ._functions import Profile, matrix_at
-from ._region import Region, padded
-from ._truncation import Expansion, Request, count_modes, suffices
 
 _NODES = 1792
 _NODES_PER_MODE = 4

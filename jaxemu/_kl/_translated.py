@@ -21,10 +21,10 @@ from .._core.field import RandomField
 from .._core.law import Law
 from .._core.report import Report
 from .._core.saved import saved
+from .._expansion.region import Domain, Region
 from ..covariance._base import Covariance
 from ._field import KLField
 from ._marginals import Lognormal, Marginal
-from ._region import Domain, Region
 
 
 @saved("kl.translated")

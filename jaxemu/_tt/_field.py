@@ -17,9 +17,9 @@ from .._core.field import LinearField
 from .._core.law import Law
 from .._core.report import Report
 from .._core.saved import saved
-from .._kl._functions import Level, Profile
-from .._kl._region import Region
-from .._kl._table import portable
+from .._expansion.functions import Level, Profile
+from .._expansion.region import Region
+from .._expansion.table import portable
 from ..domains import Box, Nurbs
 
 

@@ -14,9 +14,9 @@ from .._core.columns import Columns
 from .._core.errors import InputError, warn_accuracy
 from .._core.law import StandardNormal
 from .._core.report import Report
-from .._kl import _functions as given
-from .._kl._region import Region, safe_ratio
-from .._kl._truncation import count_modes
+from .._expansion import functions as given
+from .._expansion.region import Region, safe_ratio
+from .._expansion.truncation import count_modes
 from ..covariance._base import as_covariance
 from ..domains import Box, Nurbs
 from . import _cross, _modes, _symmetric

@@ -17,7 +17,7 @@ from .._core.errors import InputError
 from .._core.saved import saved
 from ..covariance._base import Constant, Covariance, Product, Sum, as_covariance
 from ..covariance._stationary import Stationary
-from ._region import Region
+from .region import Region
 
 Profile = Callable[[jax.Array], jax.Array]
 """A module that maps `(n, d)` points to `(n, ...)` values."""

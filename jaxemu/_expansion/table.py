@@ -12,8 +12,8 @@ from .._core.checks import to_device
 from .._core.errors import InputError, warn_accuracy
 from .._core.saved import saved
 from ..domains._nurbs import span_rule, tensor_rule
-from ._functions import Profile, evaluate, holds_code, look_up
-from ._region import Region
+from .functions import Profile, evaluate, holds_code, look_up
+from .region import Region
 
 _MAX_POINTS = 2**16
 _MAX_ENTRIES = 2**23

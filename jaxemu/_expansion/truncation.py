@@ -12,7 +12,7 @@ from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
 from .._core.checks import Data
 from ..covariance._base import Covariance
-from ._functions import Profile
+from .functions import Profile
 
 
 class Request(NamedTuple):

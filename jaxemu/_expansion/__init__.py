@@ -1,0 +1,1 @@
+"""What the expansions of a given covariance, `kl` and `tt_kl`, share."""

@@ -141,7 +141,7 @@ def fit_kpca(
         preimage=preimage,
         **details,
     )
-    shared = (law, eigenvalues, report, Columns.plain(len(grid)), cells, embedding)
+    shared = (Columns.plain(len(grid)), report, law, eigenvalues, cells, embedding)
     return LinearPCA(*shared, _directions(embedding)) if decoder is None else KernelPCA(*shared, decoder)
 
 

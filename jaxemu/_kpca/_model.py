@@ -28,10 +28,10 @@ from ._preimages import Preimage
 class _OnGrid(RandomField):
     """`x` counts cells from 0, and values between their centres are interpolated."""
 
+    _columns: Columns
+    report: Report
     law: Law
     eigenvalues: jax.Array
-    report: Report
-    _columns: Columns
     _cells: Cells
 
     def _grid(self) -> tuple[jax.Array, Shape]:
@@ -178,5 +178,5 @@ def _tabulate(field: KernelPCA) -> _Table:
     num = max(256, min(4096, 2 ** (26 - (field._cells.active.size - 1).bit_length())))
     latent = field.law._transform(to_device(normal_points(int(num), field.law.noise_dimension)))
     return _Table(
-        field.law, field.eigenvalues, field.report, field._columns, field._cells, field._decode(latent)
+        field._columns, field.report, field.law, field.eigenvalues, field._cells, field._decode(latent)
     )

@@ -89,7 +89,7 @@ def _are_points(rows: np.ndarray, header: Header) -> bool:
     ]
     if header.grid is None or None in found:
         return False
-    x, y = rows[:, found].T
+    x, y = (rows[:, column] for column in found)
     index, (nx, ny) = np.arange(len(rows)), header.grid[:2]
     regular = (x == x[index % nx]).all() and (y == y[index // nx % ny * nx]).all()
     return not regular or (len(rows) < nx and np.ptp(y) > 0)

@@ -40,7 +40,7 @@ def windows(image: Any, shape: Any, *, num: int = 1000) -> np.ndarray:
         holes = np.lib.stride_tricks.sliding_window_view(holes, length, axis).any(axis=-1)
     if holes.all():
         raise InputError(f"every window of shape {size} holds a NaN cell of image; use smaller windows")
-    corners = _spread(~holes, num)
+    corners = _spread(np.logical_not(holes), num)
     check_limit(len(corners[0]) * math.prod(size), 2**30, "the number of values in the windows", "lower num")
     return np.lib.stride_tricks.sliding_window_view(images, size, axes)[corners]
 

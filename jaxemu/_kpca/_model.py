@@ -57,7 +57,7 @@ class _Encoding(_OnGrid):
     def smooth(self, amount: Any = 0.5) -> Self:
         """The same generator with soft choices of patch and soft edges between facies, for inversion.
 
-        Its derivatives are exact, and a latent vector gives about the same field in both. A larger `amount`,
+        Its derivatives are exact, and a latent vector gives a similar field in both. A larger `amount`,
         from 0 to about 1, blurs more and leaves a misfit fewer local minima; it may be traced, to lower it
         step by step. A model with another pre-image is returned as it is.
         """

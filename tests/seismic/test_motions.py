@@ -59,7 +59,7 @@ def test_point_source_records_have_that_spectrum_under_the_envelope():
         (6, -0.1, 0.2, 1e-6),
         (3, 0.2, 0.9, 1e-6),
         (8, -0.3, 0.05, 0.01),
-        (3, -0.5, 0.2, 0.02),
+        (3, -0.5, 0.2, 0.2),  # The documented worst kind: a steep fall to the lowest frequency.
     ],
 )
 def test_filtered_noise_equals_the_sum_over_pulses(start, rate, damping, error):

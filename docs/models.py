@@ -1,4 +1,4 @@
-"""The models that jaxemu's calls return. They are made only by those calls; this module lists them for the reference."""
+"""The models that jaxemu's calls return. Only those calls make them; this module lists them for the reference."""
 
 from jaxemu._gp._model import GaussianProcess
 from jaxemu._kl._emulate import FieldEmulator

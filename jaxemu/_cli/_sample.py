@@ -10,6 +10,7 @@ import numpy as np
 from .._core.checks import as_count, check_limit
 from .._core.errors import InputError
 from .._core.files import replacing
+from ._fields import check_fields_path, write_fields
 from ._tables import check_target, load_emulator, output_labels, read_points, write_csv
 
 _MAX_VALUES = 2**29
@@ -35,15 +36,16 @@ def run(options: argparse.Namespace) -> None:
     check_limit(
         num * len(points), _MAX_VALUES, "--num times the number of points", "draw in parts, with other seeds"
     )
-    draws = np.asarray(model.sample(jax.random.key(options.seed), x, num=num))
-
     suffix = Path(options.out or "").suffix.lower()
-    if suffix in (".npy", ".npz") or (x is None and suffix not in ("", ".csv")):
-        from ._fields import write_fields
-
-        return write_fields(options.out, draws)
-    if suffix in (".gslib", ".sgems", ".xlsx"):
+    as_arrays = suffix in (".npy", ".npz") or (x is None and suffix not in ("", ".csv"))
+    if as_arrays:
+        check_fields_path(options.out)
+    elif suffix in (".gslib", ".sgems", ".xlsx"):
         raise InputError(f"draws at a table's points cannot be written as {suffix}; use .csv or .npy")
+
+    draws = np.asarray(model.sample(jax.random.key(options.seed), x, num=num))
+    if as_arrays:
+        return write_fields(options.out, draws)
     values = draws.reshape(num, len(points), -1)
     outputs = [f"{name}_" for name in output_labels(model, values.shape[2])] if values.shape[2] > 1 else [""]
     labels += [f"{output}draw{i + 1}" for output in outputs for i in range(num)]

@@ -125,8 +125,14 @@ class RandomField(Emulator):
         noise = map_blocks(self._noise_variance, points, size=self._block_size)
         if noise is None:
             return draws
-        scatter = jax.random.normal(jax.random.fold_in(key, 1), draws.shape, draws.dtype)
-        return draws + safe.sqrt(noise)[None, :] * scatter
+
+        # Random bits cost far more than the field. In float32 and in blocks that fit a cache they cost least.
+        def add_noise(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
+            scatter = jax.vmap(lambda key: jax.random.normal(key, noise.shape, jnp.float32))(rows[1])
+            return rows[0] + safe.sqrt(noise)[None, :] * scatter.astype(noise.dtype)
+
+        keys = jax.random.split(jax.random.fold_in(key, 1), num)
+        return map_blocks(add_noise, (draws, keys), size=max(1, 2**15 // len(points)))
 
     def covariance(self, x: Any = None, x2: Any = None) -> jax.Array:
         """The covariance of the smooth field between `x` and `x2` (by default `x` again), `(n, m)`."""

@@ -11,6 +11,7 @@ import numpy as np
 from .checks import Names, column_label, is_traced
 from .columns import find_column
 from .errors import InputError
+from .tfp import promoting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,9 +177,8 @@ def _general_tfp(law: Any, name: str) -> InputLaw:
     from scipy.special import ndtr
 
     def call(function: Callable[[Any], Any], values: Any) -> np.ndarray:
-        with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
-            with jax.numpy_dtype_promotion("standard"):
-                return np.asarray(function(np.asarray(values, law.dtype)), float)
+        with jax.ensure_compile_time_eval(), promoting():
+            return np.asarray(function(np.asarray(values, law.dtype)), float)
 
     onto_support = law.experimental_default_event_space_bijector()
     if onto_support is None:

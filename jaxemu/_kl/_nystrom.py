@@ -105,7 +105,7 @@ def _block(size: int, count: int) -> int | None:
     """The width of a Lanczos step, or `None` where the whole eigenproblem costs less."""
     if size > MAX_DENSE:
         return 64  # Each step builds the matrix anew, so it pays to take few.
-    block = 32 if count <= 128 else 64
+    block = 24 if count <= 64 else 32 if count <= 128 else 64
     return block if size > max(768, 3 * lanczos.sizes(count, block)[1]) else None
 
 

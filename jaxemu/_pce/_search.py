@@ -84,7 +84,7 @@ def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int 
         len(candidates) * points, MAX_MATRIX, "the basis size times the number of points", "lower degree or q"
     )
     size = next(
-        (size for size in (128, 384, 1024) if len(candidates) <= size), bucket(len(candidates), steps=1)
+        (size for size in (128, 512, 1024) if len(candidates) <= size), bucket(len(candidates), steps=1)
     )
     padded = curves.padded(bucket(count, minimum=1))
     steps = min(size, terms or min(padded.y.shape[1], _MOST_TERMS))
@@ -157,7 +157,7 @@ def _favourites(trials: list[SparseFits]) -> list[SparseFits]:
     chosen, best = [], np.full(errors.shape[1], np.inf)
     for _ in range(_FAVOURITES):
         means = np.minimum(errors, best).mean(axis=1)
-        if means.min() > best.mean() - 0.05:
+        if means.min() > best.mean() - 0.15:
             break
         chosen.append(trials[means.argmin()])
         best = np.minimum(best, errors[means.argmin()])

@@ -16,11 +16,12 @@ from .._core import checks
 from .._core.checks import as_array, as_count, check_limit, float_type, to_device
 from .._core.columns import Columns
 from .._core.errors import InputError, warn_accuracy
+from .._core.function import Function
 from .._core.report import Report
 from .._core.saved import saved
 from ..domains import Box
 from . import _fibres, _fixed, _sweep
-from ._function import Function, Pullback, Sampler, Stretch
+from ._function import Pullback, Sampler, Stretch
 from ._sweep import Goal
 
 MAX_DIRECTIONS = 256

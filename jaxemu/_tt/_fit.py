@@ -12,6 +12,7 @@ from .._core import checks
 from .._core.checks import as_count, as_fraction, check_limit, float_type, to_device
 from .._core.columns import Columns
 from .._core.errors import InputError, warn_accuracy
+from .._core.function import Function
 from .._core.law import StandardNormal
 from .._core.report import Report
 from .._expansion import functions as given
@@ -21,7 +22,7 @@ from ..covariance._base import as_covariance
 from ..domains import Box, Nurbs
 from . import _cross, _modes, _symmetric
 from ._field import TrainField
-from ._function import Function, Pullback, Stretch
+from ._function import Pullback, Stretch
 from ._law import fit_law
 from ._symmetric import Crossed
 

@@ -13,12 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
 
-from jaxemu_kernels.staging import kernel, map_blocks, precise
+from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import as_array, as_points, check_limit, float_type, is_traced, to_device
+from .._core.checks import as_array, as_points, check_limit, to_device
 from .._core.errors import InputError
+from .._core.function import Function
 from .._core.saved import saved
 
 MAX_MATRIX_ENTRIES = 2**31
@@ -162,50 +162,29 @@ class Product(Covariance):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
-    """A traced function. Two are equal if they come from one Python function and compute the same thing."""
+class _Source:
+    """A callable, compared by identity: one that holds arrays has no hash."""
 
     identity: int
-    text: str
     function: Callable[..., Any] = dataclasses.field(compare=False)
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
-    fixed: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
-    """For each constant of the program its value, or `None` where it is a leaf of the covariance."""
 
 
-class Function(Covariance):
-    """A caller's function. The arrays that it closes over become leaves, so that they may be traced."""
+class Custom(Covariance):
+    """A caller's function, traced once the number of inputs is known."""
 
-    _function: Callable[..., Any] | _Program = eqx.field(static=True)
-    _constants: tuple[jax.Array, ...] = ()
+    _source: _Source = eqx.field(static=True)
+    _traced: Function | None = None
+
+    def _function(self, dimension: int) -> Function:
+        if self._traced is not None and self._traced.dimension == dimension:
+            return self._traced
+        return Function(self._source.function, "covariance", points=2, dimension=dimension)
 
     def _bound(self, dimension: int) -> Covariance:
-        function = self._function
-        if isinstance(function, _Program):
-            if function.jaxpr.invars[0].aval.shape == (dimension,):
-                return self
-            function = function.function
-        closed = _trace(function, dimension)
-        moving = [is_traced(c) or jnp.issubdtype(c.dtype, jnp.floating) for c in closed.consts]
-        fixed = tuple(None if moves else c for c, moves in zip(closed.consts, moving, strict=True))
-        leaves = tuple(to_device(c) for c, moves in zip(closed.consts, moving, strict=True) if moves)
-        text = f"{closed.jaxpr}{[id(c) for c in fixed]}"
-        return Function(_Program(id(function), text, function, closed.jaxpr, fixed), leaves)
+        return Custom(self._source, self._function(dimension))
 
     def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        program = self._function
-        if not isinstance(program, _Program):
-            return self._bound(a.shape[-1])._pairs(a, b)
-        leaves = iter(self._constants)
-        constants = [
-            next(leaves).astype(variable.aval.dtype) if value is None else value
-            for variable, value in zip(program.jaxpr.constvars, program.fixed, strict=True)
-        ]
-
-        def one(a: jax.Array, b: jax.Array) -> jax.Array:
-            return eval_jaxpr(program.jaxpr, constants, a, b)[0]
-
-        return jnp.vectorize(one, signature="(d),(d)->()")(a, b)
+        return self._function(a.shape[-1])._pairs(a, b)
 
     def _portable(self) -> Any:
         raise InputError(
@@ -214,32 +193,14 @@ class Function(Covariance):
         )
 
 
-def _trace(function: Callable[..., Any], dimension: int) -> Any:
-    def scalar(a: jax.Array, b: jax.Array) -> jax.Array:
-        value = jnp.asarray(function(a, b))
-        if value.size != 1 or jnp.iscomplexobj(value):
-            raise InputError(
-                f"covariance must return one real number for two points of shape ({dimension},), but returns "
-                f"{value.dtype} of shape {value.shape}; sum over the inputs inside it"
-            )
-        return value.reshape(()).astype(a.dtype)
-
-    point = jax.ShapeDtypeStruct((dimension,), float_type())
-    try:
-        return jax.make_jaxpr(precise(scalar))(point, point)
-    except InputError:
-        raise
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"covariance must be a JAX function k(a, b) of two points of shape ({dimension},), written with "
-            f"jax.numpy and jnp.where for branches; calling it gave: {str(error).partition(chr(10))[0]}"
-        ) from error
-
-
 def _operand(value: Any) -> Covariance:
     if isinstance(value, Covariance):
         return value
-    return Function(value) if callable(value) else Constant(positive(value, "a covariance's factor", rank=0))
+    return (
+        Custom(_Source(id(value), value))
+        if callable(value)
+        else Constant(positive(value, "a covariance's factor", rank=0))
+    )
 
 
 def as_covariance(covariance: Any, dimension: int) -> Covariance:

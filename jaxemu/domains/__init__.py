@@ -1,6 +1,8 @@
 """Where a random field lives."""
 
-from ._box import *  # noqa: F403
-from ._mesh import *  # noqa: F403
-from ._nurbs import *  # noqa: F403
-from ._points import *  # noqa: F403
+from ._box import Box
+from ._mesh import Mesh
+from ._nurbs import Nurbs
+from ._points import Points
+
+__all__ = ["Box", "Mesh", "Nurbs", "Points"]

@@ -14,8 +14,6 @@ from .._core.saved import saved
 from ._mesh import CORNERS, MAX_NODES, Mesh
 from ._rounding import exact, rounding
 
-__all__ = ["Box"]
-
 
 @saved("domains.box")
 class Box(eqx.Module):

@@ -17,8 +17,6 @@ from .._core.errors import InputError
 from .._core.saved import saved
 from ._rounding import centred, rounding
 
-__all__ = ["Mesh"]
-
 # Node numbers are stored as floats, and float32 counts exactly up to here.
 MAX_NODES = 2**24
 

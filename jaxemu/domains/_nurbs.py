@@ -17,8 +17,6 @@ from .._core.saved import saved
 from ._box import Box
 from ._mesh import Mesh
 
-__all__ = ["Nurbs"]
-
 MAX_DEGREE = 30
 MAX_QUADRATURE_POINTS = 2**25
 

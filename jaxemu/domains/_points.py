@@ -12,8 +12,6 @@ from .._core.saved import saved
 from ._mesh import MAX_NODES
 from ._rounding import rounding
 
-__all__ = ["Points"]
-
 
 @saved("domains.points")
 class Points(eqx.Module):

@@ -1,6 +1,8 @@
 """Tables, GSLIB grids, NURBS geometry and meshes."""
 
-from ._gslib import *  # noqa: F403
-from ._mesh import *  # noqa: F403
-from ._nurbs import *  # noqa: F403
-from ._table import *  # noqa: F403
+from ._gslib import read_gslib, windows, write_gslib
+from ._mesh import read_mesh, write_mesh
+from ._nurbs import read_nurbs
+from ._table import read_table
+
+__all__ = ["read_gslib", "read_mesh", "read_nurbs", "read_table", "windows", "write_gslib", "write_mesh"]

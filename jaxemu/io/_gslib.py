@@ -11,9 +11,6 @@ from .._core.checks import as_array, as_count, check_limit
 from .._core.errors import InputError
 from .._core.files import PathLike, read_text, replacing
 from ._gslib_text import MAX_CELLS, Header, is_row, read_header, read_rows
-from ._windows import windows
-
-__all__ = ["read_gslib", "windows", "write_gslib"]
 
 # GSLIB's own, two longer ones, that of well logs, and SGeMS's. GSLIB also trims at 1e21.
 _MISSING = (-999, -9999, -99999, -999.25, -9966699)

@@ -15,8 +15,6 @@ from .._core.errors import InputError
 from .._core.files import MAX_FILE_BYTES, PathLike, replacing
 from .._core.lazy import require
 
-__all__ = ["read_mesh", "write_mesh"]
-
 # meshio's kinds of cell, less any count of nodes: our kind, and which nodes are its corners.
 _KINDS = {
     "line": ("segment", [0, 1]),

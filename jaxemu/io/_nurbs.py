@@ -11,8 +11,6 @@ from .._core.checks import as_array, as_count, check_limit
 from .._core.errors import InputError
 from .._core.files import PathLike, read_text
 
-__all__ = ["read_nurbs"]
-
 MAX_PATCHES = 10**5
 MAX_CONTROL_POINTS = 2**24
 MAX_DIMENSION = 16

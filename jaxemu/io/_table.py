@@ -15,8 +15,6 @@ from ._numbers import decimal_mark, parse_column
 if TYPE_CHECKING:
     import pandas
 
-__all__ = ["read_table"]
-
 
 def read_table(
     path: PathLike, *, header: bool | None = None, decimal: str | None = None, sheet: str | None = None

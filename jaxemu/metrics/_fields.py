@@ -8,8 +8,6 @@ from .._core.checks import as_array, as_count
 from .._core.ensembles import as_ensemble
 from .._core.errors import InputError
 
-__all__ = ["connectedness", "moment_errors", "novelty"]
-
 _BLOCK = 1024
 
 

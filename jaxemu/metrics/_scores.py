@@ -12,8 +12,7 @@ from jaxemu_kernels.staging import kernel, map_blocks
 from .._core.checks import as_array, as_fraction, to_device
 from .._core.emulator import Emulator
 from .._core.errors import InputError
-
-__all__ = ["covariance_error", "coverage", "crps", "log_score", "marginal_error"]
+from .._core.tfp import promoting
 
 
 def _observations(y: Any, shape: tuple[int, ...]) -> jax.Array:
@@ -52,7 +51,7 @@ def log_score(model: Emulator, x: Any, y: Any) -> jax.Array:
     mean = model.mean(x)
     values = _observations(y, mean.shape)
     seen = ~jnp.isnan(values)
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with promoting():
         densities = jax.lax.map(model.distribution(x).log_prob, jnp.where(seen, values, mean[None]))
     return _average(-densities, seen if seen.ndim == densities.ndim else seen.all(axis=-1))
 
@@ -91,7 +90,7 @@ def marginal_error(reference: Any, draws: Any) -> jax.Array:
     first, second = as_array(reference, "reference"), as_array(draws, "draws")
     if first.ndim != 2 or first.shape[1:] != second.shape[1:] or len(first) < 2 or not second.size:
         raise InputError(
-            f"reference and draws must be (R, n) and (num, n), with R at least 2, but are {first.shape} and {second.shape}"
+            f"reference and draws must be (R, n) and (num, n), with R > 1, but are {first.shape} and {second.shape}"
         )
     # Both quantile functions are constant between these levels.
     cuts = np.union1d(np.arange(len(first) + 1) * len(second), np.arange(len(second) + 1) * len(first))

@@ -16,8 +16,6 @@ from jaxemu_kernels.staging import kernel
 from .._core.checks import Data, as_array, to_device
 from .._core.errors import InputError
 
-__all__ = ["ad_kl", "cc_m", "cc_s"]
-
 
 def ad_kl(predicted: Any, reference: Any) -> jax.Array:
     """The Kullback-Leibler divergence of lognormal laws, KL(reference ‖ predicted), averaged over n points.

@@ -10,8 +10,6 @@ from .._core.ensembles import as_ensemble
 from .._core.errors import InputError
 from ._axes import axes_or_new, literal, pyplot
 
-__all__ = ["ensembles", "water_cut"]
-
 
 def ensembles(fields: Any, *, num: int = 6) -> Any:
     """A figure with a row for each ensemble in `{label: (R, *grid) fields}`, such as training fields and draws.

@@ -8,8 +8,6 @@ from .._core.checks import as_array, as_count
 from .._core.errors import InputError
 from ._axes import axes_or_new, literal, pyplot
 
-__all__ = ["field", "modes", "spectrum"]
-
 _FACES = {
     "triangle": [[0, 1, 2]],
     "quadrilateral": [[0, 1, 2, 3]],

@@ -1,7 +1,7 @@
 """Figures for emulators of independent runs: bands, noise, calibration and exceedance.
 
-`input` and `output` are a column's position or name. Along one input, the others are held at the point `at`,
-which is the median site if left out.
+`along` and `output` are a column's position or name. Along one input, the others are held at the point `at`,
+which is the middle of the data if left out.
 """
 
 from typing import Any
@@ -9,19 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import as_array, as_points
-from .._core.columns import find_column
 from .._core.errors import InputError
 from ._axes import axes_or_new, literal
-
-__all__ = ["bands", "calibration", "exceedance", "noise"]
-
-
-def _position(choice: Any, labels: tuple[str, ...], name: str) -> int:
-    if isinstance(choice, str):
-        return find_column(labels, choice, f"the model's {name}")
-    if not isinstance(choice, int | np.integer) or not 0 <= choice < len(labels):
-        raise InputError(f"{name} must be a name or a position from 0 to {len(labels) - 1}, not {choice!r}")
-    return int(choice)
+from ._slices import line, position
 
 
 def _output(model: Any, output: Any) -> tuple[Any, str]:
@@ -29,29 +19,14 @@ def _output(model: Any, output: Any) -> tuple[Any, str]:
     names = getattr(model, "_outputs", None)
     shape = model.mean(model._columns.restore(np.zeros((1, model._columns.dimension)))).shape[1:]
     labels = names or (tuple(f"y{i + 1}" for i in range(shape[0])) if shape else ("y",))
-    position = _position(output, labels, "output")
-    return (..., position) if shape else ..., literal(labels[position])
+    index = position(output, labels, "output")
+    return (..., index) if shape else ..., literal(labels[index])
 
 
-def _sweep(model: Any, input: Any, at: Any) -> tuple[np.ndarray, int]:
-    """Points along one input over the data's range, and that input's position."""
+def _line(model: Any, along: int | str, at: Any) -> tuple[np.ndarray, np.ndarray, str]:
     if not hasattr(model, "noise_variance"):
         raise InputError(f"model must come from fit_gp or fit_hetgp, not be a {type(model).__name__}")
-    columns = model._columns
-    position = _position(input, columns.labels, "input")
-    if at is None:
-        posteriors = model._posteriors
-        held = np.median(
-            np.asarray(posteriors.mean.centres)[0][np.asarray(posteriors.present)[0] > 0.5], axis=0
-        )
-    else:
-        given = columns.read(at if np.ndim(at) == 2 else np.reshape(at, (1, -1)), "at")
-        if len(given) > 1:
-            raise InputError(f"at must be one point, but has {len(given)} rows")
-        held = np.asarray(given)[0]
-    points = np.tile(held.astype(np.float64), (200, 1))
-    points[:, position] = np.linspace(-1, 1, 200)
-    return columns.restore(points), position
+    return line(model, along, at)
 
 
 def bands(
@@ -59,23 +34,29 @@ def bands(
     x: Any = None,
     y: Any = None,
     *,
-    input: Any = 0,
-    output: Any = 0,
+    along: int | str = 0,
+    output: int | str = 0,
     at: Any = None,
     ax: Any = None,
 ) -> Any:
     """The median of a new run along one input, with its 50% and 90% bands, over the runs `x`, `y` if given."""
-    points, position = _sweep(model, input, at)
+    points, values, name = _line(model, along, at)
     pick, label = _output(model, output)
     levels = np.asarray(model.quantile(points, [0.05, 0.25, 0.5, 0.75, 0.95]))[pick]
-    along, ax = points[:, position], axes_or_new(ax)
-    ax.fill_between(along, levels[0], levels[4], color="C0", alpha=0.15, linewidth=0, label="90%")
-    ax.fill_between(along, levels[1], levels[3], color="C0", alpha=0.3, linewidth=0, label="50%")
-    ax.plot(along, levels[2], color="C0", label="median")
+    ax = axes_or_new(ax)
+    ax.fill_between(values, levels[0], levels[4], color="C0", alpha=0.15, linewidth=0, label="90%")
+    ax.fill_between(values, levels[1], levels[3], color="C0", alpha=0.3, linewidth=0, label="50%")
+    ax.plot(values, levels[2], color="C0", label="median")
     if x is not None or y is not None:
         runs = model._columns.restore(np.asarray(model._columns.read(x), np.float64))
-        ax.scatter(runs[:, position], _observed(model, y, len(runs), pick), s=8, color="0.25", label="runs")
-    ax.set(xlabel=literal(model._columns.labels[position]), ylabel=label)
+        ax.scatter(
+            runs[:, position(along, model._columns.labels, "along")],
+            _observed(model, y, len(runs), pick),
+            s=8,
+            color="0.25",
+            label="runs",
+        )
+    ax.set(xlabel=name, ylabel=label)
     ax.set_yscale("log" if model._transform else "linear")
     ax.legend()
     return ax
@@ -99,20 +80,20 @@ def _observed(model: Any, y: Any, rows: int, pick: Any) -> np.ndarray:
     return table[:, column]
 
 
-def noise(model: Any, *, input: Any = 0, output: Any = 0, at: Any = None, ax: Any = None) -> Any:
+def noise(model: Any, *, along: int | str = 0, output: int | str = 0, at: Any = None, ax: Any = None) -> Any:
     """The standard deviations of the noise and of the fitted mean along one input, on the transformed scale."""
-    points, position = _sweep(model, input, at)
+    points, values, name = _line(model, along, at)
     pick, label = _output(model, output)
-    along, ax = points[:, position], axes_or_new(ax)
-    ax.plot(along, np.sqrt(np.asarray(model.noise_variance(points))[pick]), label="noise")
-    ax.plot(along, np.sqrt(np.asarray(model.epistemic_variance(points))[pick]), "--", label="epistemic")
-    ax.set_xlabel(literal(model._columns.labels[position]))
+    ax = axes_or_new(ax)
+    ax.plot(values, np.sqrt(np.asarray(model.noise_variance(points))[pick]), label="noise")
+    ax.plot(values, np.sqrt(np.asarray(model.epistemic_variance(points))[pick]), "--", label="epistemic")
+    ax.set_xlabel(name)
     ax.set(ylabel=f"standard deviation of {'log ' if model._transform else ''}{label}", ylim=(0, None))
     ax.legend()
     return ax
 
 
-def calibration(model: Any, x: Any, y: Any, *, output: Any = 0, ax: Any = None) -> Any:
+def calibration(model: Any, x: Any, y: Any, *, output: int | str = 0, ax: Any = None) -> Any:
     """The share of test runs inside each central band against the band's probability."""
     pick, label = _output(model, output)
     promised = np.linspace(0.02, 0.98, 25)
@@ -132,7 +113,7 @@ def calibration(model: Any, x: Any, y: Any, *, output: Any = 0, ax: Any = None) 
 
 
 def exceedance(
-    model: Any, inputs: Any, threshold: Any, *, reference: Any = None, output: Any = 0, ax: Any = None
+    model: Any, inputs: Any, threshold: Any, *, reference: Any = None, output: int | str = 0, ax: Any = None
 ) -> Any:
     """The curve of `risk.exceedance`, beside that of the `reference` runs' outputs if given."""
     from .. import risk

@@ -11,8 +11,6 @@ from .._core.errors import InputError
 from . import _fields
 from ._axes import axes_or_new
 
-__all__ = ["shape"]
-
 # Nodes in each direction, by the number of directions.
 _NODES = {1: 401, 2: 61, 3: 25}
 

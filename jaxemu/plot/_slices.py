@@ -4,23 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_count
 from .._core.columns import find_column
 from .._core.errors import InputError
 from ._axes import literal
 
 
-def input_index(model: Any, along: int | str) -> int:
-    """Which of the model's inputs a name or an index means."""
-    labels = model._columns.labels
-    index = (
-        find_column(labels, along, "the model")
-        if isinstance(along, str)
-        else as_count(along, "along", minimum=0)
-    )
-    if index >= len(labels):
-        raise InputError(f"along is {index}, but the model has only {len(labels)} input(s), counted from 0")
-    return index
+def position(choice: Any, labels: tuple[str, ...], name: str) -> int:
+    """Which of `labels` the argument `name`, a label or a position, means."""
+    if isinstance(choice, str):
+        return find_column(labels, choice, f"{name}: the model")
+    if not isinstance(choice, int | np.integer) or not 0 <= choice < len(labels):
+        raise InputError(f"{name} must be a name or a position from 0 to {len(labels) - 1}, not {choice!r}")
+    return int(choice)
 
 
 def line(model: Any, along: int | str, at: Any = None) -> tuple[np.ndarray, np.ndarray, str]:
@@ -28,11 +23,19 @@ def line(model: Any, along: int | str, at: Any = None) -> tuple[np.ndarray, np.n
 
     The other inputs are those of the point `at`, or lie in the middle of the data.
     """
-    columns, index = model._columns, input_index(model, along)
+    columns, index = model._columns, position(along, model._columns.labels, "along")
     if columns.extent is None:
         raise InputError("this figure needs a model that was fitted to runs or trajectories; try plot.field")
     ends = np.asarray(columns.extent, float)
-    centre = ends.mean(axis=0) if at is None else np.asarray(columns.read(np.reshape(at, (1, -1)), "at"))[0]
+    centre = (
+        ends.mean(axis=0)
+        if at is None
+        else np.asarray(
+            columns.read(
+                at if np.shape(at)[:1] == (1,) and np.ndim(at) == 2 else np.reshape(at, (1, -1)), "at"
+            )
+        )[0]
+    )
     points = np.tile(centre, (200, 1)).astype(float)
     points[:, index] = np.linspace(*ends[:, index], 200)
     points = np.asarray(columns.restore(points))

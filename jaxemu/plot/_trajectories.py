@@ -8,9 +8,7 @@ import numpy as np
 from .._core.checks import as_array, as_count, as_fraction
 from .._core.errors import InputError
 from ._axes import axes_or_new, literal, pyplot
-from ._slices import line
-
-__all__ = ["latent_pairs", "marginals", "mode_slices", "sobol", "trajectories"]
+from ._slices import line, position
 
 
 def _check(model: Any, attribute: str, kind: str) -> None:
@@ -102,13 +100,12 @@ def latent_pairs(model: Any, key: Any, *, num: int = 3) -> Any:
     return figure
 
 
-def sobol(model: Any, *, output: int = 0, ax: Any = None) -> Any:
+def sobol(model: Any, *, output: int | str = 0, ax: Any = None) -> Any:
     """Draw the Sobol' indices of a spectral emulator, or of one output of a polynomial chaos; return the axes."""
     _check(model, "sobol", "fit_pce or fit_spectral")
     shares, labels, ax = jax.device_get(model.sobol()), list(model._columns.labels), axes_or_new(ax)
     first, total = (np.reshape(part, (len(labels), -1)) for part in (shares.first, shares.total))
-    if as_count(output, "output", minimum=0) >= first.shape[1]:
-        raise InputError(f"output is {output}, but the model has only {first.shape[1]}, counted from 0")
+    output = position(output, getattr(model, "_outputs", None) or ("",) * first.shape[1], "output")
     places = np.arange(len(labels))
     ax.bar(places - 0.2, first[:, output], 0.4, label="alone")
     ax.bar(places + 0.2, total[:, output], 0.4, label="with interactions")

@@ -1,7 +1,23 @@
 """Simulators from the papers, as pure JAX functions."""
 
-from ._channels import *  # noqa: F403
-from ._darcy import *  # noqa: F403
-from ._flow import *  # noqa: F403
-from ._seismic import *  # noqa: F403
-from ._trajectories import *  # noqa: F403
+from ._channels import channels
+from ._darcy import darcy, darcy_flux
+from ._flow import waterflood
+from ._motions import Boore, Rezaeian, Vlachos
+from ._structures import Oscillator, ShearFrame
+from ._trajectories import borehole, heston, ishigami
+
+__all__ = [
+    "Boore",
+    "Oscillator",
+    "Rezaeian",
+    "ShearFrame",
+    "Vlachos",
+    "borehole",
+    "channels",
+    "darcy",
+    "darcy_flux",
+    "heston",
+    "ishigami",
+    "waterflood",
+]

@@ -11,8 +11,6 @@ from jaxemu_kernels.staging import kernel, map_blocks
 from .._core.checks import as_count, as_key, check_limit, float_type
 from .._core.errors import InputError
 
-__all__ = ["channels"]
-
 # The ranges of a channel's position, amplitude, wavelength, phase and width, in a square of side 45.
 _SIDE = 45
 _LOWER = (0, 2, 25, 0, 4)

@@ -13,8 +13,6 @@ from jaxemu_kernels.staging import kernel, map_blocks
 from .._core.checks import Data, as_array, check_limit, to_device
 from .._core.errors import InputError
 
-__all__ = ["darcy", "darcy_flux"]
-
 # Entries of the factorisation of one field: 512 x 512 cells, or 42 x 42 x 42.
 MAX_FACTOR = 2**27
 _LEFT_TO_RIGHT = ((1.0, 0.0), (None, None))

@@ -14,8 +14,6 @@ from .._core.checks import as_array, as_count, check_limit, to_device, under_tra
 from .._core.errors import InputError
 from ._darcy import darcy_flux
 
-__all__ = ["waterflood"]
-
 MAX_STEPS = 10**6
 
 

@@ -15,8 +15,6 @@ from jaxemu_kernels.staging import kernel
 from .._core.checks import as_key
 from .._core.columns import Columns
 
-__all__ = ["borehole", "heston", "ishigami"]
-
 _HESTON_STEPS = 1000
 
 

@@ -39,6 +39,25 @@ class _Walk(NamedTuple):
     """The part of the image of `current` that lies in the basis."""
 
 
+def _orthonormal(vectors: Array, shifts: int) -> Array:
+    """Cholesky QR. Each of the first `shifts` passes takes several digits off the condition number.
+
+    Unlike LAPACK's QR it is all matrix products, which suit a GPU and leave a CPU's BLAS threads asleep.
+    """
+    eye = jnp.eye(vectors.shape[1], dtype=vectors.dtype)
+
+    def once(index: Array | int, vectors: Array) -> Array:
+        gram = vectors.T @ vectors
+        scales = lax.rsqrt(jnp.diag(gram))
+        shift = jnp.where(index < shifts, 8 * len(eye) * jnp.finfo(eye.dtype).eps, 0).astype(eye.dtype)
+        factor = jnp.linalg.cholesky(gram * scales[:, None] * scales[None, :] + shift * eye)
+        return vectors @ (
+            scales[:, None] * lax.linalg.triangular_solve(factor, eye, lower=True, transpose_a=True)
+        )
+
+    return lax.fori_loop(0, shifts + 1, once, vectors)
+
+
 def _advance(apply: Callable[[Array], Array], walk: _Walk, start: Array, noise: Array) -> _Walk:
     """Put `current` into the basis at row `start`, and find the block after it."""
     eps = float(jnp.finfo(noise.dtype).eps)
@@ -48,9 +67,8 @@ def _advance(apply: Callable[[Array], Array], walk: _Walk, start: Array, noise: 
     rows = lax.dynamic_update_slice_in_dim(walk.link, own, start, 1)
     rest = image - walk.known - walk.current @ own
     # Noise at the level of rounding keeps the block's rank full once the operator's range is exhausted.
-    new = jnp.linalg.qr(rest + 16 * eps * (jnp.linalg.norm(image, axis=0, keepdims=True) + eps) * noise)[0]
-    new -= basis.T @ (basis @ new)
-    new = lax.linalg.triangular_solve(jnp.linalg.cholesky(new.T @ new), new, lower=True, transpose_a=True)
+    new = _orthonormal(rest + 16 * eps * (jnp.linalg.norm(image, axis=0, keepdims=True) + eps) * noise, 3)
+    new = _orthonormal(new - basis.T @ (basis @ new), 0)
     step = new.T @ rest
     link = lax.dynamic_update_slice_in_dim(jnp.zeros_like(rows), step, start, 1)
     projected = lax.dynamic_update_slice_in_dim(walk.projected, rows, start, 0)
@@ -92,5 +110,5 @@ def largest(apply: Callable[[Array], Array], size: int, dtype: Any, count: int, 
 
     one = jnp.ones((), dtype)
     empty = Ritz(jnp.zeros(keep, dtype), jnp.zeros((size, keep), dtype), one, one)
-    start = jnp.zeros((), jnp.int32), empty, jnp.linalg.qr(noise)[0], jnp.zeros((block, keep), dtype)
+    start = jnp.zeros((), jnp.int32), empty, _orthonormal(noise, 0), jnp.zeros((block, keep), dtype)
     return lax.while_loop(unfinished, cycle, start)[1]

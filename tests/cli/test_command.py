@@ -142,7 +142,8 @@ def test_importing_loads_nothing_slow_and_changes_no_setting():
         "import sys, jax; before = dict(jax.config.values); import jaxemu as je;"
         "[getattr(je, name) for name in je.__all__];"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "print([m for m in ('pandas', 'matplotlib', 'meshio', 'scipy.stats', 'tensorflow_probability') if m in sys.modules])"
+        "slow = 'pandas', 'matplotlib', 'meshio', 'scipy.stats', 'tensorflow_probability';"
+        "print([name for name in slow if name in sys.modules])"
     )
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout

@@ -350,7 +350,7 @@ def test_bad_input(call, message):
 
 def test_plots(het, pair):
     pyplot = pytest.importorskip("matplotlib.pyplot")
-    line = je.plot.bands(pair, input="b", output="acceleration").lines[0]
+    line = je.plot.bands(pair, along="b", output="acceleration").lines[0]
     points = np.column_stack([np.full(len(line.get_xdata()), np.median(SITES[:, 0])), line.get_xdata()])
     assert_close(line.get_ydata(), pair.quantile(points, 0.5)[:, 1])
     noise = je.plot.noise(het).lines[0].get_ydata()
@@ -360,5 +360,5 @@ def test_plots(het, pair):
     curve, runs = je.plot.exceedance(het, X, [-1, 0, 1], reference=Y).lines
     assert_close(curve.get_ydata(), runs.get_ydata(), 0.06)
     with pytest.raises(je.InputError, match="no column 'c'"):
-        je.plot.bands(pair, input="c")
+        je.plot.bands(pair, along="c")
     pyplot.close("all")

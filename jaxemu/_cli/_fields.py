@@ -16,7 +16,8 @@ from .._core.checks import check_limit
 from .._core.columns import find_column
 from .._core.errors import InputError
 from .._core.files import PathLike, replacing
-from ..io._gslib import read_grids, windows, write_gslib
+from ..io._gslib import read_grids, write_gslib
+from ..io._windows import windows
 
 MAX_VALUES = 2**30
 GSLIB_SUFFIXES = (".gslib", ".gsl", ".sgems", ".geoeas", ".dat", ".out", ".txt")

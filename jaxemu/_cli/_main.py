@@ -1,7 +1,9 @@
 """The command's arguments, its JAX settings, and how it ends."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -97,6 +99,9 @@ def _cache_folder() -> Path:
 def _configure_jax() -> None:
     # XLA logs a false alarm about the processor each time it loads cached code.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Imports and tracing make millions of objects that all stay alive, so collecting them often only costs time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", True)

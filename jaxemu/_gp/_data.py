@@ -77,7 +77,7 @@ def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: boo
     groups = Groups.of(points)
     if isinstance(points, np.ndarray):
         _check_design(points[np.unique(groups.site, return_index=True)[1]], [i for i in terms if varies[i]])
-    columns = Columns.of(origin, scale, runs.names)
+    columns = Columns.of(origin, scale, runs.names, x)
 
     xp = namespace(values)
     centre, moves = values.mean(axis=0), _varies(values, 1e-14)

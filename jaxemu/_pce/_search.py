@@ -1,6 +1,8 @@
 """A sparse fit of each of several functions by LARS, with Blatman and Sudret's search over degree and q."""
 
 import dataclasses
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from jaxemu_kernels.staging import bucket, kernel
 
 from .._core import exponents, progress
 from .._core.basis import Basis, Space
-from .._core.checks import as_count, as_fraction, check_limit, settle, to_device
+from .._core.checks import as_count, as_fraction, check_limit, settle, to_device, under_trace
 from .._core.curves import Curves
 from .._core.errors import InputError
 
@@ -86,10 +88,25 @@ def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int 
     size = next(
         (size for size in (128, 512, 1024) if len(candidates) <= size), bucket(len(candidates), steps=1)
     )
-    padded = curves.padded(bucket(count, minimum=1))
-    steps = min(size, terms or min(padded.y.shape[1], _MOST_TERMS))
-    offered = to_device(np.arange(size) < len(candidates))
-    path = settle(_paths(space.basis(candidates, size), padded, offered, np.int32(terms or 0), steps))
+    basis, offered = space.basis(candidates, size), to_device(np.arange(size) < len(candidates))
+    steps = min(size, terms or min(bucket(points), _MOST_TERMS))
+
+    def run(part: Curves) -> Path:
+        return settle(_paths(basis, part, offered, np.int32(terms or 0), steps))
+
+    if count <= _PILOTS or jax.default_backend() != "cpu" or under_trace(curves):
+        path = run(curves.padded(bucket(count, minimum=1)))
+    else:
+        # XLA runs a loop on one core. Parts of the pilots' size use the other cores, and need no new code.
+        def part(start: int) -> Path:
+            with jax.enable_x64(
+                curves.y.dtype == np.float64
+            ):  # A caller's setting may hold in its thread only.
+                return run(curves.take(np.arange(start, min(start + _PILOTS, count))).padded(_PILOTS))
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            parts = list(pool.map(part, range(0, count, _PILOTS)))
+        path = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
     return SparseFits(degree, q, candidates, jax.tree.map(lambda array: array[:count], path))
 
 

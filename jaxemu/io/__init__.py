@@ -1,8 +1,9 @@
 """Tables, GSLIB grids, NURBS geometry and meshes."""
 
-from ._gslib import read_gslib, windows, write_gslib
+from ._gslib import read_gslib, write_gslib
 from ._mesh import read_mesh, write_mesh
 from ._nurbs import read_nurbs
 from ._table import read_table
+from ._windows import windows
 
 __all__ = ["read_gslib", "read_mesh", "read_nurbs", "read_table", "windows", "write_gslib", "write_mesh"]

@@ -67,6 +67,18 @@ def test_wide_tables_give_the_same_trajectories(command, field, table, flags, x)
     np.testing.assert_allclose(je.load("m").trajectories(x), field.trajectories(X), atol=1e-8)
 
 
+def test_independent_runs_are_fitted_under_the_log(command):
+    y = np.exp(Y[0])
+    y[3] = np.nan
+    pd.DataFrame({"=t": X, "y": y}).to_csv("runs.csv", index=False)
+    status, _, err = command("fit runs.csv --output y --log --save m")
+    assert (status, je.load("m").report.missing) == (0, 1)
+    assert "missing" in err
+    np.testing.assert_allclose(je.load("m")._columns.extent, [[-1], [1]])  # What `predict` warns by.
+    median = pd.read_csv(io.StringIO(command("predict m new.csv")[1])).q50
+    np.testing.assert_allclose(np.log(median), np.polyval(np.polyfit(X, Y[0], 2), [-0.5, 0.25]), atol=0.15)
+
+
 @pytest.mark.filterwarnings("default::UserWarning")
 def test_prediction_far_outside_the_data_warns(command, field, tmp_path):
     je.save("m", field)

@@ -73,7 +73,7 @@ def test_chaos_of_a_lognormal_has_its_known_coefficients():
     np.testing.assert_allclose([mean.item(), variance.item()], stats.lognorm(0.5).stats(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("law", [stats.lognorm(0.8), stats.uniform(), stats.dgamma(12)], ids=str)
+@pytest.mark.parametrize("law", [stats.lognorm(0.8), stats.uniform(), stats.dgamma(12)])
 def test_smoothed_plot_beats_the_kernel_density_on_edges_and_gaps(law):
     train, test = (law.rvs((8, size), random_state=size) for size in (300, 1000))
 

@@ -15,6 +15,7 @@ _IMPORT = """
 import time, jax, equinox
 start = time.perf_counter()
 import jaxemu
+print(time.perf_counter() - start)
 [getattr(jaxemu, name) for name in jaxemu.__all__]
 print(time.perf_counter() - start)
 """
@@ -35,12 +36,10 @@ def run(setting: Setting) -> Iterator[Row]:
         def outside(timing: Timing) -> Timing:
             return Timing(timing.cold, np.nan, timing.warm, np.nan)
 
-        first, *later = (float(python("-c", _IMPORT)) for _ in range(2 if setting.quick else 4))
-        yield Row(
-            "importing every public name, after JAX and Equinox",
-            Timing(first, np.nan, min(later), np.nan),
-            target="0.5 s",
-        )
+        runs = np.array([python("-c", _IMPORT).split() for _ in range(2 if setting.quick else 4)], float)
+        bare, whole = (Timing(times[0], np.nan, times[1:].min(), np.nan) for times in runs.T)
+        yield Row("`import jaxemu`, after JAX and Equinox", bare, target="0.5 s")
+        yield Row("the same, and every public name, each of which loads at first use", whole)
         if setting.quick:
             return
         yield Row(

@@ -39,13 +39,13 @@ def run(options: argparse.Namespace) -> None:
     suffix = Path(options.out or "").suffix.lower()
     as_arrays = suffix in (".npy", ".npz") or (x is None and suffix not in ("", ".csv"))
     if as_arrays:
-        check_fields_path(options.out)
+        check_fields_path(str(options.out))
     elif suffix in (".gslib", ".sgems", ".xlsx"):
         raise InputError(f"draws at a table's points cannot be written as {suffix}; use .csv or .npy")
 
     draws = np.asarray(model.sample(jax.random.key(options.seed), x, num=num))
     if as_arrays:
-        return write_fields(options.out, draws)
+        return write_fields(str(options.out), draws)
     values = draws.reshape(num, len(points), -1)
     outputs = [f"{name}_" for name in output_labels(model, values.shape[2])] if values.shape[2] > 1 else [""]
     labels += [f"{output}draw{i + 1}" for output in outputs for i in range(num)]

@@ -6,7 +6,7 @@ import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 import pandas
@@ -60,10 +60,10 @@ class Table:
     def refuse(self, bad: np.ndarray, column: int, problem: str) -> None:
         if bad.any():
             row = int(bad.argmax())
-            value = self.frame.iloc[row, column]
+            value: Any = self.frame.iloc[:, column].tolist()[row]
             shown = (
                 "no value" if pandas.isna(value) else repr(value if isinstance(value, str) else float(value))
-            )  # pyright: ignore[reportArgumentType]
+            )
             raise InputError(
                 f"{self.path}, line {self.lines[row]}: column {self.names[column]!r} has {shown}; {problem}"
             )

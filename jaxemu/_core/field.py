@@ -76,6 +76,10 @@ class RandomField(Emulator):
         noise = self._noise_variance(points)
         return self._smooth_variance(points) + (0 if noise is None else noise)
 
+    def _mean_and_variance(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Worth overriding where the two share work: XLA merges it in the forward pass, but not in the backward."""
+        return self._mean(points), self._variance(points)
+
     def _mixture(self, points: jax.Array, latent: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Centres and width of a normal mixture with unit variance, `share` of it from the smooth part."""
         deviations = self._deviations(points, latent)
@@ -86,13 +90,13 @@ class RandomField(Emulator):
 
     def _moments(self, points: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The mean, the standard deviation, and the share of the variance that is smooth."""
-        mean = self._mean(points)
-        sd = normal.spread(mean, self._variance(points))
+        mean, variance = self._mean_and_variance(points)
+        sd = normal.spread(mean, variance)
         return mean, sd, jnp.minimum(safe.sqrt(self._smooth_variance(points)) / sd, 1 + 1e-4) ** 2
 
     def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
         if self._is_normal:
-            return normal.quantile(self._mean(points), self._variance(points), levels)
+            return normal.quantile(*self._mean_and_variance(points), levels)
         latent, (mean, sd, share) = self._fixed_latent(), self._moments(points)
 
         def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -103,7 +107,7 @@ class RandomField(Emulator):
 
     def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
         if self._is_normal:
-            return normal.exceedance(self._mean(points), self._variance(points), thresholds)
+            return normal.exceedance(*self._mean_and_variance(points), thresholds)
         latent, (mean, sd, share) = self._fixed_latent(), self._moments(points)
 
         def block(rows: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:

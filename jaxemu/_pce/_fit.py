@@ -74,11 +74,18 @@ def fit_pce(
     )
     variance = to_device(xp.reshape(errors[0] * scale**2, shape))
     coefficients = to_device(coefficients.reshape(-1, *shape))
-    return PolynomialChaos(space.columns, basis, coefficients, variance, runs.outputs, report)
+    return PolynomialChaos(
+        _columns=space.columns,
+        _basis=basis,
+        coefficients=coefficients,
+        _error=variance,
+        _outputs=runs.outputs,
+        report=report,
+    )
 
 
 @kernel()
-def _refit(basis: Basis, curves: Curves, order: jax.Array, sizes: jax.Array) -> tuple[jax.Array, ...]:
+def _refit(basis: Basis, curves: Curves, order: Any, sizes: Any) -> tuple[jax.Array, ...]:
     """Differentiable least squares for each curve, on the first `sizes` of the terms in `order`."""
 
     def one(arguments: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -89,7 +96,7 @@ def _refit(basis: Basis, curves: Curves, order: jax.Array, sizes: jax.Array) -> 
     return jax.lax.map(one, (curves.y, curves.rows, order, sizes))
 
 
-def _fit_given(space: Space, curves: Curves, sizes: Sizes) -> tuple[Basis, Data, list[Data], dict[str, Any]]:
+def _fit_given(space: Space, curves: Curves, sizes: Sizes) -> tuple[Basis, Data, list[Any], dict[str, Any]]:
     """Under a trace the outputs' terms cannot be merged, so each output gets a block of its own."""
     assert sizes.degree is not None
     assert sizes.q is not None
@@ -109,7 +116,7 @@ def _fit_given(space: Space, curves: Curves, sizes: Sizes) -> tuple[Basis, Data,
 
 def _fit_searching(
     space: Space, curves: Curves, sizes: Sizes
-) -> tuple[Basis, Data, list[Data], dict[str, Any]]:
+) -> tuple[Basis, Data, list[Any], dict[str, Any]]:
     tried, best, converged = search(space, curves, sizes)
     chosen = [
         tried[b].candidates[tried[b].path.order[k, : tried[b].path.size[k]]] for k, b in enumerate(best)

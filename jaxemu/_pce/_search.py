@@ -62,7 +62,7 @@ class SparseFits(NamedTuple):
 
 
 @kernel("steps")
-def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: jax.Array, steps: int) -> Path:
+def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: Any, steps: int) -> Path:
     basis, curves = jax.lax.stop_gradient((basis, curves))
 
     def one(index: jax.Array) -> Path:

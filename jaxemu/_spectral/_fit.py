@@ -137,16 +137,16 @@ def fit_spectral(
     )
     shift = centre * (np.arange(size) == 0).astype(centre.dtype)
     return SpectralField(
-        space.columns,
-        _basis(space, chosen, None),
-        to_device(spectrum.mean[:size] * scale + shift),
-        to_device(vectors),
-        to_device(eigenvalues * scale**2),
-        law,
-        to_device(found.values[:, :size] * scale + shift[None]),
-        None if exact else to_device(dropped * scale**2),
-        None if exact else to_device(found.noise * scale**2),
-        report,
+        _columns=space.columns,
+        _basis=_basis(space, chosen, None),
+        _mean_coefficients=to_device(spectrum.mean[:size] * scale + shift),
+        _mode_coefficients=to_device(vectors),
+        eigenvalues=to_device(eigenvalues * scale**2),
+        law=law,
+        _trajectory_coefficients=to_device(found.values[:, :size] * scale + shift[None]),
+        _dropped=None if exact else to_device(dropped * scale**2),
+        _noise=None if exact else to_device(found.noise * scale**2),
+        report=report,
     )
 
 
@@ -164,7 +164,7 @@ def _pad_rows(values: Data, observed: Data) -> tuple[Data, Data]:
 
 
 @kernel()
-def _rebuilt(vectors: jax.Array, eigenvalues: jax.Array) -> jax.Array:
+def _rebuilt(vectors: Any, eigenvalues: Any) -> jax.Array:
     return (vectors * eigenvalues[None]) @ vectors.T
 
 
@@ -178,7 +178,7 @@ class _Spectrum(NamedTuple):
 
 
 @kernel()
-def _spectrum(values: jax.Array, observed: jax.Array, doubt: jax.Array, error: jax.Array) -> _Spectrum:
+def _spectrum(values: Any, observed: Any, doubt: jax.Array, error: jax.Array) -> _Spectrum:
     """The paper's steps 3, 4 and 6: centre the coefficients, and find their principal components and scores."""
     count, eps = observed.sum(), jnp.finfo(values.dtype).eps
     mean = observed @ values / count

@@ -64,10 +64,17 @@ class SpectralField(LinearField):
         return self._basis(points).T @ self._mode_coefficients
 
     def _noise_variance(self, points: jax.Array) -> jax.Array | None:
+        return self._left_out(self._basis(points))
+
+    def _left_out(self, psi: jax.Array) -> jax.Array | None:
         if self._dropped is None or self._noise is None:
             return None
-        psi = self._basis(points)
         return self._noise + jnp.maximum((psi * (self._dropped @ psi)).sum(axis=0), 0)
+
+    def _mean_and_variance(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        psi = self._basis(points)
+        smooth, noise = self.eigenvalues @ (self._mode_coefficients.T @ psi) ** 2, self._left_out(psi)
+        return self._mean_coefficients @ psi, smooth if noise is None else smooth + noise
 
     def _training_latent(self) -> jax.Array:
         """`(R, r)` projections of the training trajectories on the modes (the paper's Eq. 8)."""

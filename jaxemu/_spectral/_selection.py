@@ -63,9 +63,7 @@ def _heaviest(order: jax.Array, coefficients: jax.Array, candidates: int, terms:
     return jax.lax.top_k(energy, min(terms, candidates))[1]
 
 
-def _found(
-    space: Space, candidates: np.ndarray, order: np.ndarray, sizes: Sizes, converged: bool
-) -> Selection:
+def _found(space: Space, candidates: np.ndarray, order: Data, sizes: Sizes, converged: bool) -> Selection:
     if sizes.degree is not None and sizes.q is not None:
         return Selection(candidates, order, sizes.degree, sizes.q, converged)
     degree, q = exponents.enclosing(
@@ -117,7 +115,7 @@ def _are_short(curves: Curves, typical: Any) -> bool:
 
 
 @kernel("steps")
-def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: jax.Array, steps: int) -> Pursuit:
+def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: Any, steps: int) -> Pursuit:
     basis, curves = jax.lax.stop_gradient((basis, curves))
     psi = jnp.broadcast_to(jax.vmap(basis)(curves.x), (len(curves.y), len(offered), curves.y.shape[1]))
     return pursue(psi, curves.y, curves.rows, offered, terms, steps=steps, shared=len(curves.x) == 1)
@@ -171,8 +169,8 @@ def _grow(space: Space, scouts: Curves, sizes: Sizes) -> tuple[np.ndarray, float
             break
         candidates = best
     else:
-        return best, np.exp(error), bool(error < np.log(1e-6))
-    return best, np.exp(error), True
+        return best, float(np.exp(error)), bool(error < np.log(1e-6))
+    return best, float(np.exp(error)), True
 
 
 def _with_simplest(order: Data, candidates: int) -> Data:

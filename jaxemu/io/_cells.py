@@ -196,7 +196,7 @@ def _first_is_header(body: list[Row], numeric: list[int]) -> bool:
         return False
     values = np.array([[rough_value(cells[j]) for j in numeric] for cells in rows])
     steps = np.diff(values, axis=1)
-    ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
+    ordered = np.asarray((steps > 0).all(axis=1) | (steps < 0).all(axis=1))
     if not ordered[0]:
         return False
     even = ordered & (np.ptp(steps, axis=1) <= 0.05 * np.abs(steps[:, 0]))

@@ -37,6 +37,6 @@ def line(model: Any, along: int | str, at: Any = None) -> tuple[np.ndarray, np.n
         )[0]
     )
     points = np.tile(centre, (200, 1)).astype(float)
-    points[:, index] = np.linspace(*ends[:, index], 200)
+    points[:, index] = np.linspace(ends[0, index], ends[1, index], 200)
     points = np.asarray(columns.restore(points))
     return points, points[:, index], literal(columns.labels[index])

@@ -33,7 +33,7 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """XLA's older CPU code generator compiles these kernels in half the time; other devices ignore the option."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

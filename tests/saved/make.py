@@ -1,0 +1,84 @@
+"""Write one small model of every kind in the current format, with what each gives: `python tests/saved/make.py`.
+
+Run it once, when the format version rises. The folders of released versions never change.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import jaxemu as je
+from jaxemu._storage import FORMAT_VERSION
+
+POINTS = np.array([[0.2, 0.3], [0.5, 0.9], [0.8, 0.4]])
+
+
+def results(model):
+    """Numbers that depend on all of a model's arrays, and on no random generator."""
+    if isinstance(model, je.latent.Law):
+        draws = model.transform(POINTS)
+        return [draws, model.log_prob(draws)]
+    if isinstance(model, je.RandomField):
+        latent = np.cos(np.arange(2.0 * len(model.eigenvalues))).reshape(2, -1)
+        return [model.realize(latent, POINTS), model.variance(POINTS)]
+    if isinstance(model, je.Emulator):
+        return [model.mean(POINTS), model.variance(POINTS)]
+    return [model(POINTS)]
+
+
+def models():
+    rng, key, k = np.random.default_rng(0), jax.random.key(0), je.covariance
+    x = pd.DataFrame(rng.uniform(0.05, 0.95, (24, 2)), columns=["a", "b"])
+    smooth, box = np.sin(3 * x.a + x.b).to_numpy(), je.domains.Box([0, 0], [1, 1])
+    noisy = np.exp(smooth + 0.3 * x.a.to_numpy() * rng.normal(size=24))
+    curves = rng.gamma(2, size=(20, 1)) * smooth + rng.normal(size=(20, 1)) + 0.05 * rng.normal(size=(20, 24))
+    pairs = rng.normal(size=(60, 2)).cumsum(axis=1) ** [1, 2]
+    facies = je.simulators.channels(key, num=12, shape=(8, 8))
+    saddle = je.domains.Nurbs([[0, 0, 1, 1]] * 2, [[[0, 0, 0], [1, 0, 0.3]], [[0, 1, 0.3], [1, 1, 0]]])
+    mesh = box.mesh(5)
+    on_mesh = je.kl(
+        k.Matern(0.7) + 0.5 * k.Gaussian(1.0) * k.PowerExponential(2.0), mesh, mean=np.arange(25.0), modes=3
+    )
+    return {
+        "pce": je.fit_pce(x, smooth, [stats.lognorm(0.6, scale=0.4), stats.beta(2, 2)], degree=3, q=1),
+        "spectral": je.fit_spectral(x, curves, modes=2, latent="kde"),
+        "gp": je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
+        "gp-fixed": je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),
+        "hetgp": je.fit_hetgp(x, noisy, transform="log"),
+        "hetgp-er-se": je.fit_hetgp(x, noisy, k.Matern(1.0), method="er-se"),
+        "kl-analytic": je.kl(k.Exponential(1.0, separable=True), box, mean=lambda p: p[0], modes=3),
+        "kl-products": je.kl(k.Gaussian(1.0), box, modes=3),
+        "kl-mesh": on_mesh,
+        "kl-conditioned": on_mesh.condition([[0.5, 0.5]], [10.0], noise=0.1),
+        "kl-lognormal": je.kl(
+            k.Gaussian(1.0, 0.2), je.domains.Points(x.to_numpy()), 1.0, 3, marginal="lognormal"
+        ),
+        "kl-gamma": je.kl(k.Gaussian(1.0), mesh, modes=3, marginal=stats.gamma(5)),
+        "kl-function": je.kl(lambda a, b: 1 + a @ b, mesh, modes=3),
+        "kl-emulator": je.emulate_field(lambda p: jnp.sin(p.sum(axis=1)), mesh, key=key, num=12),
+        "tt-train": je.tt_cross(lambda p: jnp.sin(p.sum()), box, key=key),
+        "tt-field": je.tt_kl(
+            k.Gaussian(2.0), saddle, key=key, modes=3, tol=1e-3, third_cumulant=lambda a, b, c: 0.3 + 0 * a[0]
+        ),
+        "kpca": je.fit_kpca(facies, modes=3, latent="gaussian"),
+        "kpca-continuous": je.fit_kpca(rng.normal(size=(12, 4, 4)), modes=3, latent="gaussian"),
+        "kpca-neighbours": je.fit_kpca(facies, modes=3, latent="hermite", preimage="neighbours"),
+        "kpca-fixed-point": je.fit_kpca(facies, modes=3, latent="gaussian", preimage="fixed-point"),
+        "kpca-linear": je.fit_kpca(facies, "linear", modes=3, latent="gaussian"),
+        **{f"law-{kind}": je.latent.fit(pairs, kind) for kind in ("gaussian", "kde-vine", "nonparametric")},
+    }
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    folder, expected = Path(__file__).parent / f"version-{FORMAT_VERSION}", {}
+    folder.mkdir()
+    for name, model in models().items():
+        je.save(folder / f"{name}.jaxemu", model)
+        expected[name] = [np.asarray(result).tolist() for result in results(model)]
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

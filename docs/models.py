@@ -6,8 +6,8 @@ from jaxemu._kl._field import KLField
 from jaxemu._kpca._model import KernelPCA
 from jaxemu._pce._model import PolynomialChaos, SobolIndices
 from jaxemu._spectral._model import SpectralField, VarianceShares
+from jaxemu._tt._cross import Train
 from jaxemu._tt._field import TrainField
-from jaxemu._tt._function import Train
 
 __all__ = [
     "FieldEmulator",

@@ -1,6 +1,7 @@
 """Imports that wait until they are needed, which keeps start-up short and extras optional."""
 
 import importlib
+import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -16,7 +17,9 @@ def lazy_names(
         if name in modules:
             return importlib.import_module(f".{name}", package)
         if name in homes:
-            return getattr(importlib.import_module(homes[name], package), name)
+            value = getattr(importlib.import_module(homes[name], package), name)
+            setattr(sys.modules[package], name, value)
+            return value
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return get, lambda: sorted([*modules, *homes])

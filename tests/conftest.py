@@ -1,6 +1,7 @@
 import os
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 # The tests' problems are tiny, so compiling them costs far more than running them.
 # The older code generator is the quicker to compile; later XLAs have dropped it, and refuse its flag.
@@ -19,6 +20,14 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_compiled_code():
+    """Linux lets a process map 65,530 regions, and the whole suite in one process compiles more than that."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

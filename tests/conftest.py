@@ -1,15 +1,9 @@
 import os
 import tempfile
-from importlib.metadata import version
 from pathlib import Path
 
 # The tests' problems are tiny, so compiling them costs far more than running them.
-# The older code generator is the quicker to compile; later XLAs have dropped it, and refuse its flag.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0"
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
-)
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="jaxemu-tests-")

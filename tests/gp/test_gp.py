@@ -351,7 +351,8 @@ def test_bad_input(call, message):
 def test_plots(het, pair):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     line = je.plot.bands(pair, along="b", output="acceleration").lines[0]
-    points = np.column_stack([np.full(len(line.get_xdata()), np.median(SITES[:, 0])), line.get_xdata()])
+    middle = (SITES[:, 0].min() + SITES[:, 0].max()) / 2
+    points = np.column_stack([np.full(len(line.get_xdata()), middle), line.get_xdata()])
     assert_close(line.get_ydata(), pair.quantile(points, 0.5)[:, 1])
     noise = je.plot.noise(het).lines[0].get_ydata()
     assert noise[-1] > 3 * noise[0]

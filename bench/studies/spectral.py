@@ -83,7 +83,6 @@ def study(name: str, options: argparse.Namespace) -> tuple[dict, dict]:
 
     def repeat(points: int, count: int, fit: Callable[..., dict[str, Any]]) -> dict[str, np.ndarray]:
         out = options.out and options.out / f"{name}-{fit.__name__}-{points}-{count}"
-        jax.clear_caches()  # Each case compiles its own shapes, and a process can map only so much code.
         one = experiment(simulator, points, count, new, fit)
         return je.replicate(one, jax.random.key(0), num=options.repeats, out=out)
 

@@ -11,7 +11,7 @@ from jaxemu_kernels import mixture, safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from . import normal, tfp
-from .checks import as_array, to_device
+from .checks import as_array, as_count, as_key, to_device
 from .emulator import Emulator, Shape, unflatten
 from .errors import InputError
 from .law import Law, StandardNormal
@@ -124,19 +124,18 @@ class RandomField(Emulator):
         return tfp.normal_mixture(unflatten(centres, 0, shape), width.reshape(shape))
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
-        latent = self.law.sample(key, num=num)
-        draws = map_blocks(lambda rows: self._realize(rows, latent), points, size=self._block_size, axis=1)
-        noise = map_blocks(self._noise_variance, points, size=self._block_size)
-        if noise is None:
-            return draws
+        return self._draw(key, points, num, points.shape[:1])
 
-        # Random bits cost far more than the field. In float32 and in blocks that fit a cache they cost least.
-        def add_noise(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
-            scatter = jax.vmap(lambda key: jax.random.normal(key, noise.shape, jnp.float32))(rows[1])
-            return rows[0] + safe.sqrt(noise)[None, :] * scatter.astype(noise.dtype)
+    def _draw(self, key: jax.Array, points: jax.Array, num: int, shape: Shape) -> jax.Array:
+        # Three kernels, since the random numbers are most of the compilation and the number of terms, which
+        # changes from one fit to the next, should not repeat it.
+        draws, noise = _decode(self, points, self.law.sample(key, num=num), shape)
+        return draws if noise is None else _add_noise(key, draws, noise)
 
-        keys = jax.random.split(jax.random.fold_in(key, 1), num)
-        return map_blocks(add_noise, (draws, keys), size=max(1, 2**15 // len(points)))
+    def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
+        """`(num, n)` new fields, with their noise. Gradients flow to `x` and to the model."""
+        points, shape = self._locate(x)
+        return self._draw(as_key(key), points, as_count(num, "num"), shape)
 
     def covariance(self, x: Any = None, x2: Any = None) -> jax.Array:
         """The covariance of the smooth field between `x` and `x2` (by default `x` again), `(n, m)`."""
@@ -202,6 +201,27 @@ class LinearField(RandomField):
     def _covariance(self, first: jax.Array, second: jax.Array) -> jax.Array:
         left, right = (map_blocks(self._loadings, p, size=self._block_size) for p in (first, second))
         return left @ right.T
+
+
+@kernel("shape")
+def _decode(
+    field: RandomField, points: jax.Array, latent: jax.Array, shape: Shape
+) -> tuple[jax.Array, jax.Array | None]:
+    draws = map_blocks(lambda rows: field._realize(rows, latent), points, size=field._block_size, axis=1)
+    return unflatten(draws, 1, shape), map_blocks(field._noise_variance, points, size=field._block_size)
+
+
+@kernel()
+def _add_noise(key: jax.Array, draws: jax.Array, variance: jax.Array) -> jax.Array:
+    # Random bits cost far more than the field. In float32 and in blocks that fit a cache they cost least.
+    def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
+        scatter = jax.vmap(lambda key: jax.random.normal(key, variance.shape, jnp.float32))(rows[1])
+        return rows[0] + (safe.sqrt(variance)[None, :] * scatter.astype(variance.dtype)).reshape(
+            rows[0].shape
+        )
+
+    keys = jax.random.split(jax.random.fold_in(key, 1), len(draws))
+    return map_blocks(block, (draws, keys), size=max(1, 2**15 // len(variance)))
 
 
 @kernel("shape")

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .._core.errors import InputError
 from ._batches import Batch
+from ._code_space import CodeSpace
 
 Experiment = Callable[[jax.Array], Any]
 
@@ -51,9 +52,11 @@ class Loop:
 
     def __init__(self, experiment: Experiment, key: jax.Array) -> None:
         self._experiment, self._key = experiment, key
+        self._code = CodeSpace()
         self.structure: Any = None
 
     def __call__(self, indices: np.ndarray) -> Batch:
+        self._code.make_room()
         leaves, structure = _flatten(self._experiment(jax.random.fold_in(self._key, indices.item())))
         leaves = {
             path: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for path, leaf in leaves.items()

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxemu as je
-from jaxemu._study import ReplicationError, _runners
+from jaxemu._study import ReplicationError, _code_space, _runners
 from support import compilations
 
 WORKER = Path(__file__).with_name("worker.py")
@@ -261,3 +261,15 @@ def test_bad_input(tmp_path):
     ]:
         with pytest.raises(je.InputError, match=message):
             je.replicate(**{"experiment": uniform, "key": KEY, "num": 2, **change})
+
+
+@pytest.mark.parametrize(("limit", "drops"), [(10, 0), (9, 3)])
+def test_a_loop_drops_compiled_code_before_the_mappings_run_out(limit, drops, tmp_path, monkeypatch):
+    dropped = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
+    monkeypatch.setattr(_code_space, "_SECONDS", 0)
+    for name, text in {"_LIMIT": f"{limit}\n", "_MAPPINGS": "region\n" * 5}.items():
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(_code_space, name, tmp_path / name)
+    assert_same(je.replicate(lambda key: float(uniform(key)), KEY, num=3), plainly(uniform, 3))
+    assert len(dropped) == drops

@@ -4,7 +4,7 @@ import jaxemu
 from jaxemu._gp._model import GaussianProcess
 from jaxemu._kl._emulate import FieldEmulator
 from jaxemu._kl._field import KLField
-from jaxemu._kpca._model import KernelPCA
+from jaxemu._kpca._model import KernelPCAField, PCAField
 from jaxemu._pce._model import PolynomialChaos, SobolIndices
 from jaxemu._spectral._model import SpectralField, VarianceShares
 from jaxemu._tt._cross import Train
@@ -18,7 +18,8 @@ __all__ = [
     "FieldEmulator",
     "GaussianProcess",
     "KLField",
-    "KernelPCA",
+    "KernelPCAField",
+    "PCAField",
     "PolynomialChaos",
     "SobolIndices",
     "SpectralField",

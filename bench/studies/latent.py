@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-import jaxemu as je
-from jaxemu.latent._fit import fit_standard
+from jaxemu.latent._fit import KINDS, fit_standard
 
 # The norms of sin(x2)^2 and x3^4 sin(x1), which the parameters multiply. The two are orthogonal.
 NORMS = np.sqrt([3 / 8, np.pi**8 / 18])
@@ -59,7 +58,7 @@ def main() -> None:
     plain = [np.mean([error(sample) for sample in group]) for group in samples]
     print("| kind |", " | ".join(f"R = {count}" for count in counts), "|")
     print("|---" * (len(counts) + 1) + "|")
-    for kind in je.latent.KINDS[:4] if quick else je.latent.KINDS:
+    for kind in KINDS[:4] if quick else KINDS:
         errors = [[error(emulated(s, kind, seed, num)) for seed, s in enumerate(group)] for group in samples]
         print(
             f'| `"{kind}"` |',

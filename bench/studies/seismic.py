@@ -123,7 +123,11 @@ def score(
             warnings.simplefilter("ignore", je.AccuracyWarning)
             model = fit(frame, x, y[:, column], method, options.paper_covariance and method != "auto")
         laws = je.risk.log_moments(model, truth.features), (truth.mean[:, column], truth.sd[:, column])
-        values = [metric(*laws) for metric in (je.metrics.ad_kl, je.metrics.cc_m, je.metrics.cc_s)]
+        values = [
+            je.metrics.lognormal_divergence(*laws),
+            je.metrics.median_correlation(*laws),
+            je.metrics.dispersion_correlation(*laws),
+        ]
         return {"scores": np.array(values), "converged": np.array(model.report.converged)}
 
     folder = home(name, options) / "_".join(map(str, (*design, method))) / output

@@ -75,10 +75,10 @@ def study(name: str, options: argparse.Namespace) -> tuple[dict, dict]:
             "PCE-KDE": pce_kde(np.asarray(field.trajectories(new)), options.draws),
             "true trajectories": truth,
         }
-        errors = {law: je.metrics.marginal_error(reference, sample) for law, sample in draws.items()}
+        errors = {law: je.metrics.marginal_error(sample, reference) for law, sample in draws.items()}
         return {
             **errors,
-            "covariance": je.metrics.covariance_error(np.cov(reference.T), field.covariance(new)),
+            "covariance": je.metrics.covariance_error(field.covariance(new), np.cov(reference.T)),
         }
 
     def repeat(points: int, count: int, fit: Callable[..., dict[str, Any]]) -> dict[str, np.ndarray]:

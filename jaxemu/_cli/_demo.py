@@ -48,10 +48,10 @@ def run(options: argparse.Namespace) -> None:
             "trajectories' median relative squared error": np.median(errors),
             "share of fresh runs in the 90% band": je.metrics.coverage(field, points, unseen),
             "marginal error of the emulator": je.metrics.marginal_error(
-                unseen, field.sample(draw, points, num=4000)
+                field.sample(draw, points, num=4000), unseen
             ),
             f"marginal error of the {_TRAJECTORIES} true trajectories": je.metrics.marginal_error(
-                unseen, known
+                known, unseen
             ),
         }
         progress.step("drawing")

@@ -54,7 +54,7 @@ class RandomField(Emulator):
         return False
 
     def _fixed_latent(self) -> jax.Array:
-        return self.law._transform(to_device(normal_points(4096, self.law.noise_dimension)))
+        return self.law._transform(to_device(normal_points(4096, self.law.dimension)))
 
     def _mean(self, points: jax.Array) -> jax.Array:
         return self._realize(points, self._fixed_latent()).mean(axis=0)

@@ -19,22 +19,17 @@ class Law(eqx.Module):
 
     dimension: eqx.AbstractVar[int]
 
-    @property
-    def noise_dimension(self) -> int:
-        """How many independent normal numbers make one draw."""
-        return self.dimension
-
     @abc.abstractmethod
     def _transform(self, noise: jax.Array) -> jax.Array:
-        """`(num, noise_dimension)` standard normal noise to `(num, dimension)` draws."""
+        """`(num, dimension)` standard normal noise to draws of that shape."""
 
     @abc.abstractmethod
     def _log_prob(self, z: jax.Array) -> jax.Array:
         """`(num, dimension)` to `(num,)`."""
 
     def transform(self, noise: Any) -> jax.Array:
-        """Map standard normal `noise`, `(..., noise_dimension)`, to draws `(..., dimension)`."""
-        return _apply(self, "_transform", _as_vectors(noise, "noise", self.noise_dimension))
+        """Map standard normal `noise`, `(..., dimension)`, to draws of that shape."""
+        return _apply(self, "_transform", _as_vectors(noise, "noise", self.dimension))
 
     def sample(self, key: Any, *, num: int) -> jax.Array:
         """`(num, dimension)` independent draws."""
@@ -78,4 +73,4 @@ def _apply(law: Law, method: str, vectors: jax.Array) -> jax.Array:
 
 @kernel("num")
 def _sample(law: Law, key: jax.Array, num: int) -> jax.Array:
-    return law._transform(jax.random.normal(key, (num, law.noise_dimension), float_type()))
+    return law._transform(jax.random.normal(key, (num, law.dimension), float_type()))

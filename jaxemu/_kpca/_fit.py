@@ -15,21 +15,23 @@ from .._core.checks import (
     as_count,
     check_limit,
     is_traced,
+    namespace,
     need_sizes,
+    settle,
     to_device,
     under_trace,
 )
 from .._core.columns import Columns
 from .._core.ensembles import as_ensemble
 from .._core.errors import InputError, warn_accuracy
-from .._core.law import Law, StandardNormal
+from .._core.law import Law
 from .._core.progress import step
 from .._core.quasi import normal_points
 from .._core.report import Report
 from ..latent._fit import KINDS, fit_standard
 from ._cells import Cells
 from ._embedding import Embedding, embed, training_distances
-from ._model import KernelPCA, LinearPCA
+from ._model import KernelPCAField, PCAField
 from ._patches import fit_patches, read_tilings
 from ._preimages import FixedPoint, Neighbours, unsettled
 
@@ -48,7 +50,7 @@ def fit_kpca(
     width: Any = 10.0,
     neighbours: int = 10,
     patches: Any = None,
-) -> KernelPCA | LinearPCA:
+) -> KernelPCAField | PCAField:
     """A generator of new fields like those of an ensemble, driven by `modes` latent variables.
 
     The method is that of Ma and Zabaras, "Kernel principal component analysis for stochastic input model
@@ -70,8 +72,8 @@ def fit_kpca(
             (2, 3, 4), or (4, 7, 10) on a line. More patches give newer draws and shorter structures.
 
     Returns:
-        A `RandomField` on the grid, which also has `encode`, `scores` and `smooth`. Its `eigenvalues` are
-        those of the centred kernel matrix (Eq. 11): R times the scores' variances.
+        A `RandomField` on the grid, which also has `encode` and `smooth`. Its `eigenvalues` are the variances
+        of the principal components: those of the centred kernel matrix (Eq. 11) over R.
 
     >>> import jax, jaxemu as je
     >>> fields = je.simulators.channels(jax.random.key(0), num=60, shape=(16, 16))
@@ -105,7 +107,7 @@ def fit_kpca(
     if rank == 0:
         preimage = "linear"
     step("fitting the latent law")
-    law, latent = _fit_law(embedding, count, latent)
+    law, latent = fit_standard(settle(embedding.scores)[:count], latent)
     length = to_device(scale) if embedding.unit is None else embedding.unit
     eigenvalues, error, sigma = _in_units(embedding, spectrum.error, length)
 
@@ -129,12 +131,12 @@ def fit_kpca(
         converged=converged,
         fields=count,
         grid=np.array(grid),
-        inactive_cells=(int(np.isnan(rows[0]).sum()) or None) if isinstance(rows, np.ndarray) else None,
+        inactive_cells=namespace(rows).isnan(rows[0]).sum(),
         kernel=kernel,
         distance=None if distance is None else "the caller's",
         sigma=sigma,
         modes=rank,
-        modes_asked=modes if rank < modes else None,
+        requested_modes=modes,
         explained=spectrum.explained,
         error=error,
         latent=latent,
@@ -142,7 +144,7 @@ def fit_kpca(
         **details,
     )
     shared = (Columns.plain(len(grid)), report, law, eigenvalues, cells, embedding)
-    return LinearPCA(*shared, _directions(embedding)) if decoder is None else KernelPCA(*shared, decoder)
+    return PCAField(*shared, _directions(embedding)) if decoder is None else KernelPCAField(*shared, decoder)
 
 
 def _choose(preimage: Any, gaussian: bool, custom: bool) -> str:
@@ -165,17 +167,8 @@ def _check_size(shape: tuple[int, ...]) -> None:
         )
 
 
-def _fit_law(embedding: Embedding, count: int, kind: str) -> tuple[Law, str]:
-    scores = embedding.scores
-    if scores.shape[1] == 0:
-        return StandardNormal(0), "gaussian"
-    return fit_standard(
-        scores[:count] if is_traced(scores) else np.asarray(jax.device_get(scores), float)[:count], kind
-    )
-
-
 def _settles(embedding: Embedding, law: Law) -> Any:
-    share = unsettled(embedding, law.transform(normal_points(32, law.noise_dimension)))
+    share = unsettled(embedding, law.transform(normal_points(32, law.dimension)))
     share = share if is_traced(share) else float(jax.device_get(share))
     if not is_traced(share) and share > 0.05:
         warn_accuracy(
@@ -190,9 +183,10 @@ def _in_units(
     embedding: Embedding, error: jax.Array, length: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
     """The eigenvalues, the error of Eq. 27 and the kernel's sigma, for distances in units of `length`."""
+    variances = embedding.values / embedding.present.sum()
     if embedding.width is None:
-        return embedding.values * length**2, error * length**2, None
-    return embedding.values, error, safe.sqrt(embedding.width) * length
+        return variances * length**2, error * length**2, None
+    return variances, error, safe.sqrt(embedding.width) * length
 
 
 @kernel()

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from .._core.checks import as_array, as_count, as_key, to_device
@@ -44,15 +43,12 @@ class _Encoding(_OnGrid):
     def encode(self, fields: Any, *, distance: Any = None) -> jax.Array:
         """The `(n, r)` latent vectors of `(n, *grid)` fields, which `realize` maps back to similar ones.
 
-        Those of the training fields have zero mean and unit variance. A model that was fitted with a matrix
-        of distances, or with a function and then saved, needs `distance`: the function, or the `(n, R)` matrix
-        from these fields to the training fields.
+        Those of the training fields have zero mean and unit variance; times the root of `eigenvalues` they are
+        the principal components in feature space (Eq. 22). A model that was fitted with a matrix of distances,
+        or with a function and then saved, needs `distance`: the function, or the `(n, R)` matrix from these
+        fields to the training fields.
         """
         return self._embedding.encode(self._cells, fields, distance)
-
-    def scores(self, fields: Any, *, distance: Any = None) -> jax.Array:
-        """The `(n, r)` principal components in feature space (Eq. 22): `encode` times sqrt(eigenvalues / R)."""
-        return _unscaled(self, self.encode(fields, distance=distance))
 
     def smooth(self, amount: Any = 0.5) -> Self:
         """The same generator with soft choices of patch and soft edges between facies, for inversion.
@@ -72,13 +68,8 @@ class _Encoding(_OnGrid):
         )
 
 
-@kernel()
-def _unscaled(field: _Encoding, latent: jax.Array) -> jax.Array:
-    return latent * safe.sqrt(field.eigenvalues / field._embedding.present.sum())[None, :]
-
-
 @saved("kpca.linear")
-class LinearPCA(_Encoding, LinearField):
+class PCAField(_Encoding, LinearField):
     """Principal components of an ensemble, whose pre-image is exact."""
 
     _directions: jax.Array
@@ -92,15 +83,12 @@ class LinearPCA(_Encoding, LinearField):
     def _modes(self, points: jax.Array) -> jax.Array:
         return self._cells.at(self._directions, points).T
 
-    def _loadings(self, points: jax.Array) -> jax.Array:
-        return _unscaled(self, self._modes(points))
-
     def _deviations(self, points: jax.Array, latent: jax.Array) -> jax.Array:
         return jnp.nan_to_num(self._loadings(points)) @ (latent - latent.mean(axis=0, keepdims=True)).T
 
 
 @saved("kpca.field")
-class KernelPCA(_Encoding):
+class KernelPCAField(_Encoding):
     """Kernel principal components of an ensemble, with a pre-image that leads back to fields.
 
     Exact facies are a staircase in the latent vector. In place of its zero derivative, JAX gets its average
@@ -144,7 +132,7 @@ class KernelPCA(_Encoding):
 
 
 @kernel()
-def _realize_grid(field: KernelPCA, latent: jax.Array) -> jax.Array:
+def _realize_grid(field: KernelPCAField, latent: jax.Array) -> jax.Array:
     return field._decode(latent).reshape(len(latent), *field._cells.grid)
 
 
@@ -174,9 +162,9 @@ class _Table(_OnGrid):
 
 
 @kernel()
-def _tabulate(field: KernelPCA) -> _Table:
+def _tabulate(field: KernelPCAField) -> _Table:
     num = max(256, min(4096, 2 ** (26 - (field._cells.active.size - 1).bit_length())))
-    latent = field.law._transform(to_device(normal_points(int(num), field.law.noise_dimension)))
+    latent = field.law._transform(to_device(normal_points(int(num), field.law.dimension)))
     return _Table(
         field._columns, field.report, field.law, field.eigenvalues, field._cells, field._decode(latent)
     )

@@ -165,7 +165,7 @@ def fit_patches(
     if found is None or xp is jnp:
         ordered = _order_statistics(embedding.fields, len(rows))
     batches = -(-12 * min(max(len(pool), 128), 1024) // _BATCH)
-    noise = normal_points(2**14, law.noise_dimension)[: (_BALANCING_BATCHES + batches) * _BATCH]
+    noise = normal_points(2**14, law.dimension)[: (_BALANCING_BATCHES + batches) * _BATCH]
     present, discrete = to_device(np.arange(len(pool)) < size), to_device(found is not None and found[1])
     values, scores, trend, slope = _pool(embedding, cells, jnp.asarray(pool), present, ranks, discrete)
     latent = law.transform(noise.reshape(-1, _BATCH, noise.shape[1]))

@@ -29,8 +29,7 @@ from .._core.errors import warn_accuracy
 from .._core.law import Law, StandardNormal
 from .._core.report import Report
 from .._pce import Sizes
-from ..latent import KINDS
-from ..latent._fit import fit_standard
+from ..latent._fit import KINDS, fit_standard
 from ._coefficients import fit_coefficients, padded_terms
 from ._data import read_trajectories
 from ._model import SpectralField
@@ -63,7 +62,7 @@ def fit_spectral(
         modes: how many modes to keep; this overrides `explained`.
         explained: the share of the trajectories' variance that the modes must hold.
         selection: `"joint"` chooses one basis for all trajectories and pools them; `"separate"` is the paper's.
-        latent: the law of the modes' amplitudes, one of `jaxemu.latent.KINDS`.
+        latent: the law of the modes' amplitudes, a kind of `jaxemu.latent.fit`.
 
     With `degree`, `q`, `terms`, `modes` and `latent` given, the fit works under `jit`, `vmap` and `grad`.
 

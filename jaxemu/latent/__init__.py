@@ -1,6 +1,6 @@
 """Laws of random vectors, fitted to samples. Any of them serves as the latent law of any random field."""
 
 from .._core.law import Law
-from ._fit import KINDS, fit
+from ._fit import fit
 
-__all__ = ["KINDS", "Law", "fit"]
+__all__ = ["Law", "fit"]

@@ -3,14 +3,22 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxemu_kernels import autoregression, hermite, marginals, monotone, vine
 from jaxemu_kernels.backend import Backend, Values
 from jaxemu_kernels.staging import bucket, kernel
 
-from .._core.checks import Data, as_choice, as_points, check_limit, is_traced, need_sizes, to_device
+from .._core.checks import (
+    Data,
+    as_choice,
+    as_points,
+    check_limit,
+    is_traced,
+    namespace,
+    need_sizes,
+    to_device,
+)
 from .._core.errors import InputError
 from .._core.law import Law, StandardNormal
 from .._core.quasi import normal_points
@@ -155,7 +163,7 @@ def _fit_base(columns: Data, kind: str, coupled: int) -> Law:
     scores = run(marginals.scores, tuple(part[:coupled] for part in table), columns[:coupled])
     count = scores.shape[1]
     padding = bucket(count, minimum=32) - count
-    padded = (jnp if is_traced(scores) else np).pad(scores, ((0, 0), (0, padding)))
+    padded = namespace(scores).pad(scores, ((0, 0), (0, padding)))
     return Marginals(table, Vine(*vine.fit(to_device(padded), to_device(np.arange(count + padding) < count))))
 
 

@@ -20,19 +20,19 @@ class MomentErrors(NamedTuple):
     kurtosis: float
 
 
-def moment_errors(draws: Any, fields: Any) -> MomentErrors:
+def moment_errors(draws: Any, reference: Any) -> MomentErrors:
     """The relative errors in `mean`, `covariance`, `skewness` and `kurtosis` (Ma and Zabaras, Eq. 48).
 
-    `draws` is `(num, *grid)` and `fields` is `(R, *grid)`. Moments divide by the number of fields, and a
+    `draws` is `(num, *grid)` and `reference` is `(R, *grid)`. Moments divide by the number of fields, and a
     normal's kurtosis is 3. Inactive cells are left out, as are, for skewness and kurtosis, those that never
-    vary in `fields`; where only the draws never vary, theirs count as zero.
+    vary in `reference`; where only the draws never vary, theirs count as zero.
 
     >>> import numpy as np, jaxemu as je
     >>> fields = np.random.default_rng(0).gamma(2.0, size=(50, 4, 4))
     >>> round(je.metrics.moment_errors(2 * fields, fields).covariance, 6)
     3.0
     """
-    true, drawn = _active_cells(fields, draws=draws)
+    true, drawn = _active_cells(reference, draws=draws)
     means = [rows.mean(axis=0) for rows in (drawn, true)]
     varies = np.ptp(true, axis=0) > 0
     drawn, true = (
@@ -47,23 +47,23 @@ def moment_errors(draws: Any, fields: Any) -> MomentErrors:
     )
 
 
-def novelty(draws: Any, fields: Any, fresh: Any = None) -> float:
+def novelty(draws: Any, reference: Any, fresh: Any = None) -> float:
     """The median distance from a draw to its nearest training field, over the same for `fresh` true fields.
 
-    Copies score 0 and true fields 1. Each argument is `(count, *grid)`. Without `fresh`, each training field
-    stands in for one, against the others; that is fair only if they are independent, as overlapping windows
-    of one image are not.
+    Copies score 0 and true fields 1. `reference` holds the training fields; each argument is `(count, *grid)`.
+    Without `fresh`, each training field stands in for one, against the others; that is fair only if they are
+    independent, as overlapping windows of one image are not.
 
     >>> import numpy as np, jaxemu as je
     >>> fields = np.random.default_rng(0).normal(size=(50, 4, 4))
     >>> round(je.metrics.novelty(fields[:10], fields), 3)
     0.0
     """
-    true, drawn, *new = _active_cells(fields, draws=draws, **({} if fresh is None else {"fresh": fresh}))
+    true, drawn, *new = _active_cells(reference, draws=draws, **({} if fresh is None else {"fresh": fresh}))
     usual = np.median(_nearest(new[0], true) if new else _nearest(true, true, others=True))
     if usual == 0:
         raise InputError(
-            f"most of {'fresh' if new else 'fields'} repeat a training field, so no distance is typical; "
+            f"most of {'fresh' if new else 'reference'} repeat a training field, so no distance is typical; "
             "pass fresh fields that were held out"
         )
     return float(np.median(_nearest(drawn, true)) / usual)
@@ -104,14 +104,14 @@ def _concrete(fields: Any, name: str, minimum: int = 1, grid: tuple[int, ...] | 
     return array
 
 
-def _active_cells(fields: Any, **others: Any) -> list[np.ndarray]:
-    """`fields` and then the others, each as `(count, active cells)`."""
-    arrays = [_concrete(fields, "fields", 2)]
+def _active_cells(reference: Any, **others: Any) -> list[np.ndarray]:
+    """`reference` and then the others, each as `(count, active cells)`."""
+    arrays = [_concrete(reference, "reference", 2)]
     inactive = np.isnan(arrays[0][0])
     for name, other in others.items():
         arrays.append(_concrete(other, name, grid=inactive.shape))
         if (np.isnan(arrays[-1][0]) != inactive).any():
-            raise InputError(f"{name} and fields have different NaN (inactive) cells; mask both alike")
+            raise InputError(f"{name} and reference have different NaN (inactive) cells; mask both alike")
     return [a[:, ~inactive] if inactive.any() else a.reshape(len(a), -1) for a in arrays]
 
 

@@ -9,15 +9,16 @@ import numpy as np
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import as_array, as_fraction, to_device
+from .._core.checks import as_array, as_fraction, namespace, to_device
 from .._core.emulator import Emulator
 from .._core.errors import InputError
+from .._core.given import check_model, read_outputs
 from .._core.tfp import promoting
 
 
-def _observations(y: Any, shape: tuple[int, ...]) -> jax.Array:
+def _observations(model: Emulator, y: Any, shape: tuple[int, ...]) -> jax.Array:
     """`(R, *shape)` from values of that shape, or from several rows of them."""
-    values = as_array(y, "y", missing=True)
+    values = read_outputs(model, y)
     if values.shape == (*shape, 1):
         values = values[..., 0]
     if shape not in (values.shape, values.shape[1:]):
@@ -38,9 +39,10 @@ def coverage(model: Emulator, x: Any, y: Any, *, level: float = 0.9) -> jax.Arra
 
     Here and in the other scores `y` is `(n,)`, or `(R, n)` for several runs at each point; NaN is left out.
     """
+    check_model(model)
     level = as_fraction(level, "level")
     lower, upper = model.quantile(x, [(1 - level) / 2, (1 + level) / 2])
-    values = _observations(y, lower.shape)
+    values = _observations(model, y, lower.shape)
     return _average(
         ((values >= lower[None]) & (values <= upper[None])).astype(values.dtype), ~jnp.isnan(values)
     )
@@ -48,8 +50,9 @@ def coverage(model: Emulator, x: Any, y: Any, *, level: float = 0.9) -> jax.Arra
 
 def log_score(model: Emulator, x: Any, y: Any) -> jax.Array:
     """The mean negative log density of `y`, in its own units. A run's several outputs count jointly."""
+    check_model(model)
     mean = model.mean(x)
-    values = _observations(y, mean.shape)
+    values = _observations(model, y, mean.shape)
     seen = ~jnp.isnan(values)
     with promoting():
         densities = jax.lax.map(model.distribution(x).log_prob, jnp.where(seen, values, mean[None]))
@@ -58,10 +61,14 @@ def log_score(model: Emulator, x: Any, y: Any) -> jax.Array:
 
 def crps(model: Emulator, x: Any, y: Any) -> jax.Array:
     """The mean continuous ranked probability score, in the units of `y`, by quadrature over 64 quantiles."""
+    check_model(model)
     nodes, weights = np.polynomial.legendre.leggauss(64)
     quantiles = model.quantile(x, (nodes + 1) / 2)
     return _crps(
-        quantiles, _observations(y, quantiles.shape[1:]), to_device((nodes + 1) / 2), to_device(weights)
+        quantiles,
+        _observations(model, y, quantiles.shape[1:]),
+        to_device((nodes + 1) / 2),
+        to_device(weights),
     )
 
 
@@ -77,31 +84,27 @@ def _crps(quantiles: jax.Array, values: jax.Array, levels: jax.Array, weights: j
     )
 
 
-def marginal_error(reference: Any, draws: Any) -> jax.Array:
+def marginal_error(draws: Any, reference: Any) -> jax.Array:
     """The Wasserstein distance between two samples over the reference's deviation, averaged over points.
 
-    `reference` is `(R, n)` and `draws` is `(num, n)`, at the same n points. This is Eq. 20 of Lüthen, Marelli
+    `draws` is `(num, n)` and `reference` is `(R, n)`, at the same n points. This is Eq. 20 of Lüthen, Marelli
     and Sudret, exact for the two empirical laws. A point where the reference does not vary is left out.
 
     >>> import jaxemu as je
-    >>> float(je.metrics.marginal_error([[-1.0], [1.0]], [[-0.5], [1.5]]))
+    >>> float(je.metrics.marginal_error([[-0.5], [1.5]], [[-1.0], [1.0]]))
     0.5
     """
     first, second = as_array(reference, "reference"), as_array(draws, "draws")
     if first.ndim != 2 or first.shape[1:] != second.shape[1:] or len(first) < 2 or not second.size:
         raise InputError(
-            f"reference and draws must be (R, n) and (num, n), with R > 1, but are {first.shape} and {second.shape}"
+            f"draws and reference must be (num, n) and (R, n), with R > 1, but are {second.shape} and {first.shape}"
         )
     # Both quantile functions are constant between these levels.
     cuts = np.union1d(np.arange(len(first) + 1) * len(second), np.arange(len(second) + 1) * len(first))
     ranks = [jax.device_put((cuts[:-1] // size).astype(np.int32)) for size in (len(second), len(first))]
-    ordered = [to_device(_sorted(sample.T)) for sample in (first, second)]
-    return _wasserstein(ordered, ranks, to_device(np.diff(cuts) / cuts[-1]))
-
-
-def _sorted(rows: Any) -> Any:
     # NumPy's sort is many times faster than XLA's on a CPU.
-    return np.sort(rows, axis=1) if isinstance(rows, np.ndarray) else jnp.sort(rows, axis=1)
+    ordered = [to_device(namespace(sample).sort(sample.T, axis=1)) for sample in (first, second)]
+    return _wasserstein(ordered, ranks, to_device(np.diff(cuts) / cuts[-1]))
 
 
 @kernel()
@@ -113,11 +116,11 @@ def _wasserstein(ordered: list[jax.Array], ranks: list[jax.Array], weights: jax.
     return _average(*map_blocks(block, ordered, size=64))
 
 
-def covariance_error(reference: Any, covariance: Any) -> jax.Array:
+def covariance_error(covariance: Any, reference: Any) -> jax.Array:
     """The root mean square difference of two `(n, n)` covariance matrices (the same paper's Eq. 21)."""
     first, second = as_array(reference, "reference"), as_array(covariance, "covariance")
     if first.ndim != 2 or first.shape != second.shape or first.shape[0] != first.shape[1]:
         raise InputError(
-            f"reference and covariance must both be (n, n), but are {first.shape} and {second.shape}"
+            f"covariance and reference must both be (n, n), but are {second.shape} and {first.shape}"
         )
     return safe.sqrt((to_device(first - second) ** 2).mean())

@@ -13,18 +13,19 @@ import numpy as np
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import Data, as_array, to_device
+from .._core.checks import Data, as_array, namespace, to_device
 from .._core.errors import InputError
 
 
-def ad_kl(predicted: Any, reference: Any) -> jax.Array:
+def lognormal_divergence(predicted: Any, reference: Any) -> jax.Array:
     """The Kullback-Leibler divergence of lognormal laws, KL(reference ‖ predicted), averaged over n points.
 
-    Each argument is a tuple `(mean, sd)` of the output's logarithm, each `(n,)`, or `(replicates, n)` runs.
-    Runs add about 1 / replicates to the score. A last axis of outputs gives a score for each.
+    This is the AD_KL of Yi and Taflanidis. Each argument is a tuple `(mean, sd)` of the output's logarithm, each
+    `(n,)`, or `(replicates, n)` runs. Runs add about 1 / replicates to the score. A last axis of outputs gives a
+    score for each.
 
     >>> import jaxemu as je
-    >>> round(float(je.metrics.ad_kl(([0.0], [1.0]), ([0.1], [1.0]))), 3)
+    >>> round(float(je.metrics.lognormal_divergence(([0.0], [1.0]), ([0.1], [1.0]))), 3)
     0.005
     """
     laws = _read_both(predicted, reference)
@@ -37,13 +38,14 @@ def ad_kl(predicted: Any, reference: Any) -> jax.Array:
     return _divergence(*(to_device(part) for law in laws for part in law))
 
 
-def cc_m(predicted: Any, reference: Any) -> jax.Array:
+def median_correlation(predicted: Any, reference: Any) -> jax.Array:
     """The correlation over n points of the predicted and the reference median, exp(mean of the logarithm).
 
-    Arguments are as for `ad_kl`. Where either does not vary from point to point, the result is zero.
+    This is the cc_m of Yi and Taflanidis. Arguments are as for `lognormal_divergence`. Where either does not
+    vary from point to point, the result is zero.
 
     >>> import jaxemu as je
-    >>> round(float(je.metrics.cc_m(([0, 1, 2], [1, 1, 1]), ([1, 2, 3], [1, 1, 1]))), 3)
+    >>> round(float(je.metrics.median_correlation(([0, 1, 2], [1, 1, 1]), ([1, 2, 3], [1, 1, 1]))), 3)
     1.0
     """
     first, second = (
@@ -52,13 +54,14 @@ def cc_m(predicted: Any, reference: Any) -> jax.Array:
     return _correlation(jnp.exp(first), jnp.exp(second))
 
 
-def cc_s(predicted: Any, reference: Any) -> jax.Array:
+def dispersion_correlation(predicted: Any, reference: Any) -> jax.Array:
     """The correlation over n points of the predicted and the reference standard deviation of the logarithm.
 
-    Arguments are as for `ad_kl`. Where either does not vary from point to point, the result is zero.
+    This is the cc_s of Yi and Taflanidis. Arguments are as for `lognormal_divergence`. Where either does not
+    vary from point to point, the result is zero.
 
     >>> import jaxemu as je
-    >>> round(float(je.metrics.cc_s(([0, 0, 0], [1, 2, 3]), ([0, 0, 0], [1, 3, 2]))), 3)
+    >>> round(float(je.metrics.dispersion_correlation(([0, 0, 0], [1, 2, 3]), ([0, 0, 0], [1, 3, 2]))), 3)
     0.5
     """
     return _correlation(*(to_device(law[1]) for law in _read_both(predicted, reference)))
@@ -101,7 +104,7 @@ def _read(law: Any, name: str) -> tuple[Data, Data]:
             f"{name} is not positive at index {tuple(np.argwhere(runs <= 0)[0].tolist())}; "
             "pass the runs themselves, or a tuple (mean, sd) of their logarithms"
         )
-    logs = np.log(runs) if isinstance(runs, np.ndarray) else jnp.log(runs)
+    logs = namespace(runs).log(runs)
     return logs.mean(axis=0), (logs - logs[:1]).std(axis=0, ddof=1)
 
 

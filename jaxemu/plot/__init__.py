@@ -1,10 +1,14 @@
-"""Figures, drawn with matplotlib (the `plot` extra)."""
+"""Figures, drawn with matplotlib (the `plot` extra).
+
+A function that takes `ax` draws there, or in a new figure, and returns the axes. The others return a figure.
+"""
 
 from ._ensembles import ensembles, water_cut
-from ._fields import field, modes, spectrum
+from ._fields import field
+from ._modes import modes, spectrum
 from ._runs import bands, calibration, exceedance, noise
 from ._shapes import shape
-from ._trajectories import latent_pairs, marginals, mode_slices, sobol, trajectories
+from ._trajectories import latent_pairs, marginals, sobol, trajectories
 
 __all__ = [
     "bands",
@@ -14,7 +18,6 @@ __all__ = [
     "field",
     "latent_pairs",
     "marginals",
-    "mode_slices",
     "modes",
     "noise",
     "shape",

@@ -1,12 +1,13 @@
-"""Fields, modes and spectra on boxes, meshes and clouds of points."""
+"""Values on boxes, meshes, clouds of points and NURBS shapes."""
 
 from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_array, as_count
+from .._core.checks import as_array
 from .._core.errors import InputError
-from ._axes import axes_or_new, literal, pyplot
+from ._axes import axes_or_new, literal
+from ._nodes import nodes
 
 _FACES = {
     "triangle": [[0, 1, 2]],
@@ -19,15 +20,27 @@ _FACES = {
 def field(values: Any, domain: Any, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
     """Draw values on a domain of up to 3 dimensions, and return the axes. A solid shows its surface.
 
-    `values` is `(n,)`, one a node, on a `Mesh` or `Points`. On a `Box` it has the shape of a grid, such as
-    `(nx, ny)`. In one dimension it may also be `(num, n)`, for several curves. `label` names the colour bar,
-    and `style` goes to matplotlib, as in `cmap="magma", vmin=0`.
+    `values` is a function from a field's `x` to `(n,)` numbers, such as `model.variance`. On a `Mesh` or
+    `Points` it may be an `(n,)` array, one a node, and on a `Box` an array in the shape of a grid, such as
+    `(nx, ny)`; in one dimension also `(num, n)`, for several curves. `label` names the colour bar, and `style`
+    goes to matplotlib, as in `cmap="magma", vmin=0`.
+
+    >>> import jaxemu as je
+    >>> ax = je.plot.field(lambda x: x[:, 0] * x[:, 1], je.domains.Box([0, 0], [2, 1]), label="area")
     """
     from ..domains import Box, Mesh, Points
     from ..domains._rounding import exact
 
+    if callable(values):
+        domain, x, shape = nodes(domain)
+        values = as_array(values(x), "values", missing=True)
+        if values.shape[-1:] == (len(x),):
+            values = values.reshape(values.shape[:-1] + shape)
     if not isinstance(domain, Box | Mesh | Points) or domain.dimension > 3:
-        raise InputError("domain must be a Box, Mesh or Points of at most 3 dimensions")
+        raise InputError(
+            "domain must be a Box, Mesh or Points of at most 3 dimensions; on a Nurbs, values must be a "
+            "function of the parameters, or else pass shape.mesh(n)"
+        )
     data = np.asarray(as_array(values, "values", missing=True))
     if isinstance(domain, Box):
         if data.ndim != domain.dimension and (data.ndim, domain.dimension) != (2, 1):
@@ -116,48 +129,3 @@ def _flat_cells(
     else:
         ax.autoscale_view()
     return artist
-
-
-def modes(model: Any, *, num: int = 6, domain: Any = None) -> Any:
-    """Draw the first `num` modes of a field on its domain, or on another `domain`, and return the figure."""
-    from ..domains import Box, Mesh, Nurbs, Points
-    from ._shapes import shape_modes
-
-    if domain is None and isinstance(getattr(model, "domain", None), Nurbs | tuple):
-        return shape_modes(model, num=num)
-    domain = getattr(model, "domain", None) if domain is None else domain
-    if not isinstance(domain, Box | Mesh | Points) or domain.dimension > 3:
-        raise InputError(
-            "domain is needed: pass the Box, Mesh or Points, of at most 3 dimensions, to draw on"
-        )
-    if isinstance(domain, Box):
-        shape = ((401,), (81, 81), (17, 17, 17))[domain.dimension - 1]
-        shapes = np.asarray(model.modes(domain.grid(shape))).reshape(*shape, -1)
-    else:
-        shapes = np.asarray(model.modes(None if domain is getattr(model, "domain", None) else domain.points))
-    num, values = min(as_count(num, "num"), shapes.shape[-1]), np.asarray(model.eigenvalues)
-    columns = min(num, 3)
-    rows = -(-num // columns)
-    figure = pyplot().figure(figsize=(3.6 * columns, 2.9 * rows), layout="constrained")
-    for k in range(num):
-        ax = figure.add_subplot(rows, columns, k + 1, projection="3d" if domain.dimension == 3 else None)
-        peak = np.abs(shapes[..., k]).max()
-        style = {} if domain.dimension == 1 else {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
-        field(shapes[..., k], domain, ax=ax, **style).set_title(
-            f"mode {k + 1}, eigenvalue {values[k]:.3g}", fontsize=10
-        )
-    return figure
-
-
-def spectrum(model: Any, *, ax: Any = None, label: str | None = None) -> Any:
-    """Draw the eigenvalues of any random field on a logarithmic scale, and return the axes."""
-    if not hasattr(model, "eigenvalues"):
-        raise InputError(f"model must be a random field, with eigenvalues, not {type(model).__name__}")
-    values, ax = np.asarray(model.eigenvalues), axes_or_new(ax)
-    numbers = np.flatnonzero(values > 0)
-    ax.plot(numbers + 1, values[numbers], ".-" if len(values) <= 200 else "-", label=label and literal(label))
-    ax.set(xlabel="mode", ylabel="eigenvalue", yscale="log" if len(numbers) else "linear")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    if label:
-        ax.legend()
-    return ax

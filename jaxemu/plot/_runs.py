@@ -1,4 +1,4 @@
-"""Figures for emulators of independent runs: bands, noise, calibration and exceedance.
+"""Figures for any emulator that was fitted to data: bands, noise, calibration and exceedance.
 
 `along` and `output` are a column's position or name. Along one input, the others are held at the point `at`,
 which is the middle of the data if left out.
@@ -10,23 +10,19 @@ import numpy as np
 
 from .._core.checks import as_array, as_points
 from .._core.errors import InputError
+from .._core.given import check_model, read_outputs
 from ._axes import axes_or_new, literal
 from ._slices import line, position
 
 
 def _output(model: Any, output: Any) -> tuple[Any, str]:
     """The index that picks one output from a result, and that output's label."""
+    check_model(model)
     names = getattr(model, "_outputs", None)
     shape = model.mean(model._columns.restore(np.zeros((1, model._columns.dimension)))).shape[1:]
     labels = names or (tuple(f"y{i + 1}" for i in range(shape[0])) if shape else ("y",))
     index = position(output, labels, "output")
     return (..., index) if shape else ..., literal(labels[index])
-
-
-def _line(model: Any, along: int | str, at: Any) -> tuple[np.ndarray, np.ndarray, str]:
-    if not hasattr(model, "noise_variance"):
-        raise InputError(f"model must come from fit_gp or fit_hetgp, not be a {type(model).__name__}")
-    return line(model, along, at)
 
 
 def bands(
@@ -40,8 +36,7 @@ def bands(
     ax: Any = None,
 ) -> Any:
     """The median of a new run along one input, with its 50% and 90% bands, over the runs `x`, `y` if given."""
-    points, values, name = _line(model, along, at)
-    pick, label = _output(model, output)
+    (pick, label), (points, values, name) = _output(model, output), line(model, along, at)
     levels = np.asarray(model.quantile(points, [0.05, 0.25, 0.5, 0.75, 0.95]))[pick]
     ax = axes_or_new(ax)
     ax.fill_between(values, levels[0], levels[4], color="C0", alpha=0.15, linewidth=0, label="90%")
@@ -57,15 +52,14 @@ def bands(
             label="runs",
         )
     ax.set(xlabel=name, ylabel=label)
-    ax.set_yscale("log" if model._transform else "linear")
+    ax.set_yscale("log" if getattr(model, "_transform", None) else "linear")
     ax.legend()
     return ax
 
 
 def _observed(model: Any, y: Any, rows: int, pick: Any) -> np.ndarray:
     """One output's `(rows,)` values, which may be NaN."""
-    y = model._read_outputs(y, "y") if hasattr(model, "_read_outputs") else y
-    values = np.asarray(as_array(y, "y", missing=True))
+    values = np.asarray(read_outputs(model, y))
     column = 0 if pick is ... else pick[1]
     table = values.reshape(len(values), -1) if values.ndim else values
     if (
@@ -82,8 +76,9 @@ def _observed(model: Any, y: Any, rows: int, pick: Any) -> np.ndarray:
 
 def noise(model: Any, *, along: int | str = 0, output: int | str = 0, at: Any = None, ax: Any = None) -> Any:
     """The standard deviations of the noise and of the fitted mean along one input, on the transformed scale."""
-    points, values, name = _line(model, along, at)
-    pick, label = _output(model, output)
+    if not hasattr(model, "noise_variance"):
+        raise InputError(f"model must come from fit_gp or fit_hetgp, not be a {type(model).__name__}")
+    (pick, label), (points, values, name) = _output(model, output), line(model, along, at)
     ax = axes_or_new(ax)
     ax.plot(values, np.sqrt(np.asarray(model.noise_variance(points))[pick]), label="noise")
     ax.plot(values, np.sqrt(np.asarray(model.epistemic_variance(points))[pick]), "--", label="epistemic")

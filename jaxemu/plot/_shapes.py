@@ -1,42 +1,21 @@
-"""NURBS shapes, and fields and modes on them."""
+"""The outline of a NURBS shape."""
 
 import itertools
-from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from .._core.errors import InputError
-from . import _fields
 from ._axes import axes_or_new
-
-# Nodes in each direction, by the number of directions.
-_NODES = {1: 401, 2: 61, 3: 25}
+from ._nodes import as_patches
 
 
-def shape(
-    domain: Any,
-    values: Callable[[Any], Any] | None = None,
-    *,
-    ax: Any = None,
-    label: str | None = None,
-    **style: Any,
-) -> Any:
-    """Draw a `Nurbs`, or a list of patches, and return the axes.
+def shape(domain: Any, *, ax: Any = None, **style: Any) -> Any:
+    """Draw the knot lines and control points of a `Nurbs`, or of a list of patches, and return the axes.
 
-    `values` colours it: a function from a field's `x` to `(n,)` numbers, such as `field.variance` or
-    `lambda x: field.realize(latent, x)`. Without it the knot lines and the control points are drawn. `label`
-    names the colour bar, and `style` goes to matplotlib.
+    `style` goes to matplotlib. To colour a shape by values, use `plot.field`.
     """
-    patches = _patches(domain)
-    if values is not None:
-        if not callable(values):
-            raise InputError(
-                "values must be a function of parameters; for an array use plot.field(values, shape.mesh(n))"
-            )
-        mesh, x = _mesh(patches)
-        return _fields.field(values(x), mesh, ax=ax, label=label, **style)
+    patches = as_patches(domain)
     dimension = patches[0].control_points.shape[-1]
     ax = axes_or_new(ax, projection="3d") if dimension == 3 else axes_or_new(ax)
     if (dimension == 3) != (ax.name == "3d"):
@@ -53,36 +32,6 @@ def shape(
         ax.plot(*coordinates(patch.control_points), "o", color=drawn.get_color(), markersize=3, alpha=0.5)
     ax.set_aspect("equal" if dimension > 1 else "auto")
     return ax
-
-
-def shape_modes(model: Any, *, num: int = 6) -> Any:
-    """Draw the first `num` modes of a field on a `Nurbs`, or on several patches, and return the figure."""
-    mesh, x = _mesh(_patches(getattr(model, "domain", None)))
-    on_mesh = SimpleNamespace(domain=mesh, eigenvalues=model.eigenvalues, modes=lambda _: model.modes(x))
-    return _fields.modes(on_mesh, num=num)
-
-
-def _patches(domain: Any) -> list[Any]:
-    from ..domains import Nurbs
-
-    patches = list(domain) if isinstance(domain, list | tuple) else [domain]
-    kinds = {(len(p.knots), p.control_points.shape[-1]) if isinstance(p, Nurbs) else (0, 4) for p in patches}
-    if len(kinds) != 1 or kinds.pop()[1] > 3:
-        raise InputError("domain must be a Nurbs, or a list of patches of one kind, in at most 3 dimensions")
-    return patches
-
-
-def _mesh(patches: list[Any]) -> tuple[Any, np.ndarray]:
-    """One mesh of all the patches, and its nodes as a field's `x`."""
-    from ..domains import Box, Mesh
-
-    rank = len(patches[0].knots)
-    count = max(round(_NODES[rank] / len(patches) ** (1 / rank)), 9)
-    u, ((kind, cells),) = patches[0].grid(count), Box([0] * rank, [1] * rank).mesh(count).cells.items()
-    numbers = range(len(patches))
-    points = np.concatenate([np.asarray(patch(u)) for patch in patches])
-    mesh = Mesh(points, {kind: np.concatenate([cells + number * len(u) for number in numbers])})
-    return mesh, u if len(patches) == 1 else np.concatenate([np.c_[u, np.full(len(u), i)] for i in numbers])
 
 
 def _knot_lines(breaks: tuple[tuple[float, ...], ...]) -> np.ndarray:

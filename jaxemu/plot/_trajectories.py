@@ -7,6 +7,8 @@ import numpy as np
 
 from .._core.checks import as_array, as_count, as_fraction
 from .._core.errors import InputError
+from .._core.given import check_model
+from .._core.quasi import normal_points
 from ._axes import axes_or_new, literal, pyplot
 from ._slices import line, position
 
@@ -37,20 +39,9 @@ def trajectories(
     return ax
 
 
-def mode_slices(model: Any, *, along: int | str = 0, at: Any = None, num: int = 4, ax: Any = None) -> Any:
-    """Draw the first `num` modes against the input `along`, as `trajectories` does, and return the axes."""
-    _check(model, "trajectories", "fit_spectral")
-    (points, values, label), ax = line(model, along, at), axes_or_new(ax)
-    for k, mode in enumerate(np.asarray(model.modes(points)).T[: as_count(num, "num")]):
-        ax.plot(values, mode, label=f"mode {k + 1}")
-    ax.set(xlabel=label, ylabel="mode")
-    if ax.lines:
-        ax.legend(fontsize="small")
-    return ax
-
-
 def marginals(model: Any, x: Any, y: Any, *, ax: Any = None) -> Any:
     """Draw the model's density at each of a few points over a histogram of `y`, `(R, n)`, and return the axes."""
+    check_model(model)
     mean, sd = np.asarray(model.mean(x)), np.sqrt(np.asarray(model.variance(x)))
     values = np.asarray(as_array(y, "y", missing=True))
     if mean.ndim != 1 or values.shape[1:] != mean.shape or len(mean) > 10:
@@ -68,10 +59,11 @@ def marginals(model: Any, x: Any, y: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def latent_pairs(model: Any, key: Any, *, num: int = 3) -> Any:
+def latent_pairs(model: Any, *, num: int = 3) -> Any:
     """Draw the training scores of the first `num` modes, pair by pair, over draws of their law; return the figure."""
     _check(model, "trajectories", "fit_spectral")
-    scores, draws = jax.device_get((model._training_latent(), model.sample_latent(key, num=2000)))
+    noise = normal_points(2048, model.law.dimension)
+    scores, draws = jax.device_get((model._training_latent(), model.law.transform(noise)))
     num = min(as_count(num, "num"), scores.shape[1])
     if not num:
         raise InputError("model has no modes to draw: its trajectories are all the same")

@@ -14,8 +14,9 @@ from .._core.checks import as_array, to_device
 from .._core.columns import find_column
 from .._core.emulator import Emulator
 from .._core.errors import InputError
+from .._core.given import check_model
 from .._core.inputs import as_inputs
-from ._draws import as_list, check_model
+from ._draws import as_list
 
 
 def exceedance(model: Any, inputs: Any, threshold: Any, *, num: int = 4096, weights: Any = None) -> jax.Array:
@@ -35,15 +36,18 @@ def exceedance(model: Any, inputs: Any, threshold: Any, *, num: int = 4096, weig
     """
     check_model(model)
     thresholds = as_list(threshold, "threshold")
+    if inputs is None:
+        raise InputError("inputs is None; give the inputs' laws, or a sample of them")
     if _are_laws(inputs):
         if weights is not None:
             raise InputError("weights belong to the rows of a sample; leave them out when inputs are laws")
-        as_inputs(inputs, model._columns.dimension, model._columns.names)
         if isinstance(inputs, Mapping) and model._columns.names:
             laws = list(inputs.values())
             inputs = [laws[find_column(tuple(inputs), name, "inputs")] for name in model._columns.names]
+        # On a NURBS shape x holds parameters, which the model's columns do not count.
+        as_inputs(inputs, None if hasattr(model, "domain") else model._columns.dimension)
         inputs = designs.sobol(jax.random.key(0), inputs, num=num)
-    points = model._columns.read(inputs, "inputs")
+    points = model._locate(inputs, "inputs")[0]
     shares = np.ones(len(points)) if weights is None else as_array(weights, "weights")
     if shares.shape != (len(points),):
         raise InputError(f"weights must have shape ({len(points)},), one a row of inputs, not {shares.shape}")

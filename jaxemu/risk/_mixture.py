@@ -14,7 +14,8 @@ from jaxemu_kernels.staging import kernel, map_blocks
 from .._core.checks import as_count, as_key, to_device
 from .._core.emulator import Emulator
 from .._core.errors import InputError
-from ._draws import as_list, check_model, read_draws
+from .._core.given import check_model
+from ._draws import as_list, read_draws
 
 _GRID = 32
 

@@ -13,7 +13,8 @@ from jaxemu_kernels.staging import kernel, map_blocks
 from .._core.checks import as_array, is_traced, to_device
 from .._core.emulator import Emulator
 from .._core.errors import InputError
-from ._draws import check_model, read_draws
+from .._core.given import check_model
+from ._draws import read_draws
 
 _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
@@ -32,8 +33,8 @@ def log_moments(model: Any, x: Any) -> tuple[jax.Array, jax.Array]:
     0.347 0.347
     """
     check_model(model)
-    mixed = x is not None and not hasattr(x, "columns") and as_array(x, "x").ndim == 3
-    points = read_draws(model, x) if mixed else model._columns.read(x)[None]
+    mixed = not hasattr(x, "columns") and as_array(x, "x").ndim == 3
+    points = read_draws(model, x) if mixed else model._locate(x)[0][None]
     mean, sd = _log_moments(model, points)
     if not is_traced(mean) and not np.isfinite(values := jax.device_get(mean)).all():
         row = np.argwhere(~np.isfinite(values))[0, 0]

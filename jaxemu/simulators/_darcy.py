@@ -10,7 +10,7 @@ import numpy as np
 from jaxemu_kernels import darcy as volumes
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import Data, as_array, check_limit, to_device
+from .._core.checks import Data, as_array, check_limit, namespace, to_device
 from .._core.errors import InputError
 
 # Entries of the factorisation of one field: 512 x 512 cells, or 42 x 42 x 42.
@@ -130,4 +130,4 @@ def _spread(value: Any, name: str, shape: tuple[int, ...]) -> Data:
     array = as_array(value, name)
     if array.shape not in ((), shape):
         raise InputError(f"{name} must be a number or have shape {shape}, but has shape {array.shape}")
-    return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, shape)
+    return namespace(array).broadcast_to(array, shape)

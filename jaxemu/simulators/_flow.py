@@ -10,7 +10,7 @@ import numpy as np
 from jaxemu_kernels import transport
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
-from .._core.checks import as_array, as_count, check_limit, to_device, under_trace
+from .._core.checks import as_array, as_count, check_limit, namespace, to_device, under_trace
 from .._core.errors import InputError
 from ._darcy import darcy_flux
 
@@ -68,10 +68,10 @@ def waterflood(permeability: Any, pvi: Any = None, *, snapshot: Any = 0.2, steps
             "waterflood cannot count its time steps under jit, vmap or grad: give steps= "
             "(the result of an ordinary call shows its own)"
         )
-    xp = np if isinstance(fields, np.ndarray) else jnp
+    xp = namespace(fields)
     closed = xp.isnan(fields)
-    if xp is np and (closed[:, 0] | closed.all(axis=1)).reshape(len(fields), -1).all(axis=1).any():
-        raise InputError("permeability is NaN over a whole inlet; crop the grid to its active cells")
+    if isinstance(closed, np.ndarray):
+        _check_passage(closed)
     axes = tuple(range(1, fields.ndim))
     least = xp.where(closed, np.inf, xp.abs(fields)).min(axis=axes, keepdims=True)
     sides = ((1.0, 0.0), *[(None, None)] * (fields.ndim - 2))
@@ -84,6 +84,19 @@ def waterflood(permeability: Any, pvi: Any = None, *, snapshot: Any = 0.2, steps
     check_limit(steps, MAX_STEPS, "the number of time steps", "lower pvi, or the permeability's contrast")
     times = to_device(times)
     return Flood(times, *_flood(flows, pores, times, to_device(moment), steps), steps)
+
+
+def _check_passage(closed: np.ndarray) -> None:
+    from scipy import ndimage
+
+    for number in np.flatnonzero(closed.reshape(len(closed), -1).any(axis=1)):
+        bodies = np.zeros(closed.shape[1:], np.int32)
+        ndimage.label(~closed[number], output=bodies)
+        if not np.intersect1d(bodies[0], bodies[-1]).any():
+            raise InputError(
+                f"permeability's NaN cells seal the inlet from the outlet in field {number}, so nothing can "
+                "flow; crop the grid to its active cells, or open a passage"
+            )
 
 
 @kernel()

@@ -14,7 +14,7 @@ import numpy as np
 from jaxemu_kernels import ground_motion
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
-from .._core.checks import as_choice, as_count, as_key, check_limit, to_device
+from .._core.checks import as_choice, as_count, as_key, check_limit, namespace, to_device
 from . import _motion_constants as constants
 from . import _motion_laws as laws
 from ._ranges import Range, read_rows, set_number, uniform_laws
@@ -117,8 +117,8 @@ class GroundMotion(abc.ABC):
 
 def on_rows(function: Callable[[jax.Array, jax.Array], jax.Array], key: jax.Array, rows: Any) -> jax.Array:
     """`function(key, rows)`, on a number of rows that calls of similar size share."""
-    xp, count = (np if isinstance(rows, np.ndarray) else jnp), len(rows)
-    padded = xp.pad(rows, ((0, bucket(count, steps=8) - count), (0, 0)), mode="edge")
+    count = len(rows)
+    padded = namespace(rows).pad(rows, ((0, bucket(count, steps=8) - count), (0, 0)), mode="edge")
     return jax.lax.slice_in_dim(function(key, to_device(padded)), 0, count)
 
 

@@ -35,10 +35,13 @@ def betas(field):
 
 
 @pytest.mark.parametrize(("kernel", "name"), [("gaussian", "rbf"), ("linear", "linear")])
-def test_eigenvalues_and_scores_equal_scikit_learn(kernel, name):
+def test_variances_and_components_equal_scikit_learn(kernel, name):
     field, oracle = fit(kernel=kernel), KernelPCA(4, kernel=name, gamma=0.5 / SIGMA2).fit(ROWS)
-    np.testing.assert_allclose(field.eigenvalues, oracle.eigenvalues_, rtol=1e-10)
-    ours, theirs = np.asarray(field.scores(NEW)), oracle.transform(NEW.reshape(15, -1))
+    np.testing.assert_allclose(field.eigenvalues, oracle.eigenvalues_ / 30, rtol=1e-10)
+    ours, theirs = (
+        np.asarray(field.encode(NEW)) * np.sqrt(field.eigenvalues),
+        oracle.transform(NEW.reshape(15, -1)),
+    )
     np.testing.assert_allclose(ours * np.sign(ours[0] * theirs[0]), theirs, atol=1e-10)
     latent = np.asarray(field.encode(FIELDS))
     np.testing.assert_allclose(latent.T @ latent / 30, np.eye(4), atol=1e-10)
@@ -81,6 +84,7 @@ def test_linear_kernel_is_pca_and_can_be_conditioned():
     np.testing.assert_allclose(field.covariance().reshape(30, 30), np.cov(rebuilt.T, ddof=0), atol=1e-10)
     modes = np.asarray(field.modes()).reshape(30, 4)
     np.testing.assert_allclose(modes.T @ modes, np.eye(4), atol=1e-10)
+    np.testing.assert_allclose(field.variance().ravel(), modes**2 @ field.eigenvalues)
     assert field.condition([[2, 3]], [9.0]).mean()[2, 3] == pytest.approx(9.0)
 
 
@@ -118,7 +122,7 @@ def test_a_users_distance_as_matrix_or_function(field, tmp_path):
     # A distance between one response of the fields has that response as its only mode.
     response = ROWS[:, 7]
     line = fit(kernel="linear", distance=np.abs(response[:, None] - response))
-    np.testing.assert_allclose(line.eigenvalues, [30 * response.var()])
+    np.testing.assert_allclose(line.eigenvalues, [response.var()])
     assert_gradient(lambda fields: fit(fields, distance=euclid).eigenvalues.sum(), FIELDS)
 
 
@@ -143,7 +147,7 @@ def test_fit_is_traceable_and_everything_differentiable(options, tmp_path):
     def result(arguments):
         fields, latent, x = arguments
         field = fit(fields, **options)
-        return (field.realize(latent, x) ** 2).sum() + field.scores(NEW).sum() + field.eigenvalues.sum()
+        return (field.realize(latent, x) ** 2).sum() + field.encode(NEW).sum() + field.eigenvalues.sum()
 
     assert_gradient(result, (FIELDS, LATENT, points))
     assert_lowers_to_cuda(result, (FIELDS, LATENT, points))
@@ -204,7 +208,7 @@ def test_working_memory_does_not_follow_the_result():
 )
 def test_repeated_fields_give_the_true_rank(fields, rank):
     field = fit(fields)
-    assert (field.report.modes, field.report.modes_asked) == (rank, 4)
+    assert (field.report.modes, field.report.requested_modes) == (rank, 4)
     draws = np.asarray(field.sample(KEY, num=7))
     assert ((draws >= fields.min(axis=0) - 1e-12) & (draws <= fields.max(axis=0) + 1e-12)).all()
     assert field.encode(fields).shape == (30, rank)

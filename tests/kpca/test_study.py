@@ -72,7 +72,12 @@ def test_flood_is_differentiable_and_lowers(flood):
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [((PERMEABILITY - 1,), "positive"), ((PERMEABILITY, [-1]), "pvi"), ((PERMEABILITY, [1e9]), "time steps")],
+    [
+        ((PERMEABILITY - 1,), "positive"),
+        ((np.where(np.eye(4), np.nan, 1)[None],), "seal the inlet"),
+        ((PERMEABILITY, [-1]), "pvi"),
+        ((PERMEABILITY, [1e9]), "time steps"),
+    ],
 )
 def test_bad_floods_are_refused(arguments, cause):
     with pytest.raises(je.InputError, match=cause):

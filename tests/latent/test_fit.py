@@ -11,10 +11,11 @@ from scipy import stats
 
 import jaxemu as je
 from jaxemu._core.law import StandardNormal
+from jaxemu.latent import _fit
 from jaxemu.latent._fit import fit_standard
 from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip
 
-KINDS = je.latent.KINDS[1:]
+KINDS = _fit.KINDS[1:]
 DEPENDENT = ("parametric-vine", "kde-vine", "nonparametric")
 KEY = jax.random.key(0)
 ROWS, NUM = 200, 20_000

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -23,11 +24,20 @@ def test_scores_of_a_normal_emulator_match_their_closed_forms():
         je.metrics.coverage(model, x, y.T)
 
 
+def test_several_outputs_are_matched_by_name():
+    x, noise = np.linspace(0, 1, 64), 0.1 * np.random.default_rng(0).normal(size=(2, 64))
+    y = pd.DataFrame({"a": x + noise[0], "b": 5 + noise[1]})
+    model = je.fit_pce(x, y, degree=1, q=1)
+    assert je.metrics.coverage(model, x, y[["b", "a"]]) == je.metrics.coverage(model, x, y.to_numpy()) > 0.8
+    with pytest.raises(je.InputError, match="model must be"):
+        je.metrics.crps(y, x, y)
+
+
 def test_the_marginal_error_of_unequal_samples_is_exact():
     rng = np.random.default_rng(0)
     first, second = rng.normal(size=(6, 70)), rng.normal(size=(4, 70))
     gaps = np.sort(np.repeat(first, 2, 0), 0) - np.sort(np.repeat(second, 3, 0), 0)
-    assert je.metrics.marginal_error(first, second) == pytest.approx(
+    assert je.metrics.marginal_error(second, first) == pytest.approx(
         np.mean(np.sqrt((gaps**2).mean(0)) / first.std(0))
     )
 

@@ -115,7 +115,11 @@ def test_risk_is_differentiable_and_lowers_to_cuda():
         mixture, moments = je.risk.Mixture(model, x), je.risk.log_moments(model, x)
         scores = (
             score(moments, RUNS[0, :, :3, 0])
-            for score in (je.metrics.ad_kl, je.metrics.cc_m, je.metrics.cc_s)
+            for score in (
+                je.metrics.lognormal_divergence,
+                je.metrics.median_correlation,
+                je.metrics.dispersion_correlation,
+            )
         )
         parts = mixture.quantile(level), mixture.exceedance(level), je.risk.exceedance(model, x[0], level)
         return sum(part.sum() for part in (*parts, *scores))
@@ -125,20 +129,36 @@ def test_risk_is_differentiable_and_lowers_to_cuda():
     assert_lowers_to_cuda(everything, arguments)
 
 
-def test_ad_kl_equals_the_integral():
+def test_a_field_on_a_shape_is_averaged_over_its_parameters():
+    line = je.domains.Nurbs([[0, 0, 1, 1]], [[0.0, 0.0], [3.0, 4.0]])
+    field, u = je.kl(je.covariance.Gaussian(5.0), line, lambda p: 20 + p[0], modes=2), np.array([0.2, 0.9])
+    np.testing.assert_allclose(je.risk.exceedance(field, u, 21.0), field.exceedance(u, 21.0).mean())
+    np.testing.assert_allclose(je.risk.Mixture(field, u[:, None, None]).mean(), [21.65])
+
+
+def test_the_divergence_equals_the_integral():
     first, second = stats.norm(0.3, 0.5), stats.norm(-0.1, 0.8)
     exact = integrate.fixed_quad(lambda y: first.pdf(y) * (first.logpdf(y) - second.logpdf(y)), -5, 5, n=80)[
         0
     ]
-    np.testing.assert_allclose(je.metrics.ad_kl(([-0.1, 1], [0.8, 2]), ([0.3, 1], [0.5, 2])), exact / 2)
+    np.testing.assert_allclose(
+        je.metrics.lognormal_divergence(([-0.1, 1], [0.8, 2]), ([0.3, 1], [0.5, 2])), exact / 2
+    )
 
 
 def test_scores_of_runs_are_those_of_their_log_moments():
     mean, sd = np.log(RUNS).mean(axis=1), np.log(RUNS).std(axis=1, ddof=1)
-    np.testing.assert_allclose(je.metrics.ad_kl(*RUNS), je.metrics.ad_kl((mean[0], sd[0]), (mean[1], sd[1])))
-    np.testing.assert_allclose(je.metrics.cc_m(*RUNS * 1e-9), stats.pearsonr(*np.exp(mean)).statistic)
-    np.testing.assert_allclose(je.metrics.cc_s(*RUNS), stats.pearsonr(*sd).statistic)
-    np.testing.assert_array_equal(je.metrics.cc_s((mean[0], np.full((5, 2), 0.1)), RUNS[1]), 0)
+    np.testing.assert_allclose(
+        je.metrics.lognormal_divergence(*RUNS),
+        je.metrics.lognormal_divergence((mean[0], sd[0]), (mean[1], sd[1])),
+    )
+    np.testing.assert_allclose(
+        je.metrics.median_correlation(*RUNS * 1e-9), stats.pearsonr(*np.exp(mean)).statistic
+    )
+    np.testing.assert_allclose(je.metrics.dispersion_correlation(*RUNS), stats.pearsonr(*sd).statistic)
+    np.testing.assert_array_equal(
+        je.metrics.dispersion_correlation((mean[0], np.full((5, 2), 0.1)), RUNS[1]), 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -150,14 +170,18 @@ def test_scores_of_runs_are_those_of_their_log_moments():
         (lambda: je.risk.exceedance(lognormal(), [stats.norm()] * 2, 1, weights=[1]), "weights"),
         (lambda: je.risk.exceedance(lognormal(), DRAWS[0], 1, weights=[1, 1]), r"weights.*\(3,\)"),
         (lambda: je.risk.exceedance(lognormal(), DRAWS[0], 1, weights=[1, -1, 1]), "at least zero"),
-        (lambda: je.risk.Mixture(lognormal(), DRAWS[0]), r"\(num, n, 2\)"),
+        (lambda: je.risk.Mixture(lognormal(), DRAWS[0]), r"\(num, n, d\)"),
+        (lambda: je.risk.Mixture(lognormal(), DRAWS[..., :1]), r"each draw.*\(n, 2\)"),
         (lambda: je.risk.Mixture(lognormal(), DRAWS).quantile(95), "not 95"),
         (lambda: je.risk.log_moments(lognormal(kind=Signed), DRAWS[0]), 'transform="log"'),
-        (lambda: je.metrics.ad_kl(RUNS[0], RUNS[1, :, :3]), "same points"),
-        (lambda: je.metrics.ad_kl(RUNS[0], np.log(RUNS[1])), "reference.*not positive"),
-        (lambda: je.metrics.ad_kl(RUNS[0], np.full((7, 5, 2), 0.3)), "reference does not vary"),
-        (lambda: je.metrics.cc_m(RUNS[0, :1], RUNS[1]), "two replicates"),
-        (lambda: je.metrics.cc_s(([1], [-1]), ([1], [1])), "negative sd"),
+        (lambda: je.metrics.lognormal_divergence(RUNS[0], RUNS[1, :, :3]), "same points"),
+        (lambda: je.metrics.lognormal_divergence(RUNS[0], np.log(RUNS[1])), "reference.*not positive"),
+        (
+            lambda: je.metrics.lognormal_divergence(RUNS[0], np.full((7, 5, 2), 0.3)),
+            "reference does not vary",
+        ),
+        (lambda: je.metrics.median_correlation(RUNS[0, :1], RUNS[1]), "two replicates"),
+        (lambda: je.metrics.dispersion_correlation(([1], [-1]), ([1], [1])), "negative sd"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -172,11 +172,11 @@ def test_figures_show_the_model_and_keep_names_as_text():
     field = fit(pd.DataFrame({"$x_1^$": X}), y)
     ax = je.plot.trajectories(field, num=3)
     np.testing.assert_allclose(ax.lines[-1].get_ydata()[[0, -1]], field.mean([-1, 1]))
-    assert len(je.plot.mode_slices(field).lines) == field.report.modes
+    assert len(je.plot.modes(field).axes) == field.report.modes
     assert je.plot.sobol(field).patches[0].get_height() == field.sobol().first[0]
     density = je.plot.marginals(field, X[:1], y[:, :1]).lines[0]
     assert np.trapezoid(density.get_ydata(), density.get_xdata()) == pytest.approx(1, abs=0.01)
-    je.plot.latent_pairs(field, jax.random.key(0))
+    je.plot.latent_pairs(field)
     for number in pyplot.get_fignums():
         pyplot.figure(number).canvas.draw()  # This fails on a name that is read as mathematics.
     pyplot.close("all")

@@ -81,7 +81,7 @@ def test_save_mesh_export_and_plot(wavy, tmp_path):
     assert round_trip(wavy, tmp_path).knots == wavy.knots
     je.io.write_mesh(tmp_path / "shape.vtu", wavy.mesh((5, 3)), {"u": wavy.grid((5, 3))[:, 0]})
     np.testing.assert_allclose(je.io.read_mesh(tmp_path / "shape.vtu").points, wavy(wavy.grid((5, 3))))
-    outline, coloured = je.plot.shape([wavy, wavy]), je.plot.shape([wavy, wavy], lambda x: x[:, 2])
+    outline, coloured = je.plot.shape([wavy, wavy]), je.plot.field(lambda x: x[:, 2], [wavy, wavy])
     assert len(outline.lines) == 4
     assert set(np.asarray(coloured.collections[0].get_array())) == {0, 1}
     je.plot._axes.pyplot().close("all")

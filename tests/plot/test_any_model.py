@@ -1,0 +1,51 @@
+"""One figure serves every kind of model and domain that it can apply to."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxemu as je
+
+RNG = np.random.default_rng(0)
+X = np.linspace(2, 3, 20)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_modes_of_trajectories_are_curves_and_bands_need_no_gaussian_process():
+    y = RNG.normal(size=(12, 2)) @ [X, X**2]
+    field = je.fit_spectral(X, y, degree=2, q=1, modes=2, latent="gaussian")
+    panels = je.plot.modes(field).axes
+    places, heights = panels[1].lines[0].get_data()
+    assert (len(panels), places[0], places[-1]) == pytest.approx((2, 2, 3))
+    np.testing.assert_allclose(heights, field.modes(places)[:, 1])
+    np.testing.assert_allclose(je.plot.bands(field).lines[0].get_ydata(), field.mean(places))
+
+
+def test_modes_of_an_ensemble_are_pictures_with_gaps():
+    fields = RNG.normal(size=(8, 4, 3))
+    fields[:, 0, 1] = np.nan
+    field = je.fit_kpca(fields, "linear", modes=2, latent="gaussian")
+    image = je.plot.modes(field).axes[1].images[0]
+    np.testing.assert_array_equal(image.get_array().filled(np.nan), field.modes()[..., 1].T)
+    assert np.isfinite(image.get_clim()).all()
+    with pytest.raises(je.InputError, match="does not vary"):
+        je.plot.modes(je.fit_kpca(np.ones((8, 4, 3))))
+
+
+def test_a_function_is_drawn_on_a_box_and_on_a_mesh():
+    box = je.domains.Box([0, 0], [2, 1])
+    image = je.plot.field(lambda x: x[:, 0] + 10 * x[:, 1], box).images[0].get_array()
+    assert (image[0, -1], image[-1, 0]) == (2, 10)
+    drawn = je.plot.field(lambda x: x[:, 0], box.mesh(3)).collections[0].get_array()
+    np.testing.assert_array_equal(drawn, box.grid(3)[:, 0])
+
+
+@pytest.mark.parametrize("figure", [je.plot.modes, je.plot.spectrum, je.plot.bands, je.plot.noise])
+def test_what_is_no_model_is_refused(figure):
+    with pytest.raises(je.InputError, match="model must"):
+        figure(X)

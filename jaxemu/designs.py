@@ -1,11 +1,9 @@
 """Space-filling designs: where to run a simulator. Both work under `jit`, and under `vmap` over keys."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxemu_kernels.interpolation import cubic
@@ -13,6 +11,7 @@ from jaxemu_kernels.staging import kernel
 
 from ._core.checks import as_count, as_key, check_limit, float_type, to_device
 from ._core.inputs import InputLaw, as_inputs
+from ._core.quasi import sobol_net
 
 __all__ = ["latin_hypercube", "sobol"]
 
@@ -39,22 +38,14 @@ def sobol(key: Any, inputs: Any, *, num: int) -> jax.Array:
     The points are most even when `num` is a power of two. `inputs` is as for `latin_hypercube`.
     """
     laws, num = _read(inputs, num)
-    check_limit(len(laws), 21201, "the number of inputs of a Sobol' design", "use latin_hypercube")
-    return _to_inputs(_shifted_levels(as_key(key), jax.device_put(_sobol_digits(num, len(laws)))), laws)
+    digits = jax.device_put(sobol_net(num, len(laws), bits=32))
+    return _to_inputs(_shifted_levels(as_key(key), digits), laws)
 
 
 def _read(inputs: Any, num: Any) -> tuple[list[InputLaw], int]:
     laws, num = as_inputs(inputs), as_count(num, "num")
     check_limit(num * len(laws), _MAX_VALUES, "num times the number of inputs", "make the design in parts")
     return laws, num
-
-
-@functools.lru_cache(maxsize=4)
-def _sobol_digits(num: int, dimension: int) -> np.ndarray:
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimension, bits=32, rng=np.random.default_rng(0)).random_base2((num - 1).bit_length())
-    return (points[:num] * 2.0**32).astype(np.uint32)
 
 
 @kernel()

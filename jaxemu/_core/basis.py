@@ -14,7 +14,7 @@ from jaxemu_kernels.polynomials import products
 
 from . import exponents
 from .checks import Data, Names, is_traced, namespace, to_device
-from .columns import Columns
+from .columns import Columns, span
 from .inputs import InputLaw, as_inputs, check_support
 from .saved import saved
 
@@ -66,7 +66,7 @@ class Space:
         """For `(n, d)` data; `place` puts a row's index in words. No `inputs` means uniform on their range."""
         dimension, varying = points.shape[1], np.ones(points.shape[1], bool)
         if isinstance(points, np.ndarray):
-            varying = np.ptp(points, axis=0) > 4 * np.spacing(np.abs(points).max(axis=0))
+            varying = np.asarray(span(points)[2])
         if inputs is None:
             return cls(Columns.spanning(points, names), [InputLaw("uniform", 0, 1)] * dimension, varying)
         laws = as_inputs(inputs, dimension, names)

@@ -1,6 +1,7 @@
 """A model's input columns: their names, and the map from the user's units to its own."""
 
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -43,9 +44,7 @@ class Columns(eqx.Module):
     @classmethod
     def spanning(cls, points: Data, names: Names = None) -> "Columns":
         """Columns that map the range of `points` to [-1, 1], and a constant column to 0."""
-        xp = namespace(points)
-        lower, upper = points.min(axis=0), points.max(axis=0)
-        return cls.of((lower + upper) / 2, xp.where(upper > lower, (upper - lower) / 2, 1), names, points)
+        return cls.of(*span(points)[:2], names, points)
 
     @classmethod
     def plain(cls, dimension: int, names: Names = None) -> "Columns":
@@ -63,9 +62,7 @@ class Columns(eqx.Module):
 
     def read(self, x: Any, name: str = "x") -> jax.Array:
         """Check a caller's points, match a frame's columns by name, and standardise: `(n, d)`."""
-        given = column_names(x) if hasattr(x, "columns") else None
-        if self.names and given:
-            x = x.iloc[:, [find_column(given, wanted, name) for wanted in self.names]]
+        x = by_name(x, self.names, name)
         points, _ = as_points(x, name)
         if points.shape[1] != self.dimension:
             raise InputError(
@@ -96,6 +93,25 @@ class Columns(eqx.Module):
 @jax.jit
 def _standardise(columns: Columns, points: jax.Array) -> jax.Array:
     return (points - columns.coarse_origin[None, :] - columns.fine_origin[None, :]) / columns.scale[None, :]
+
+
+def span(points: Data) -> tuple[Data, Data, Data]:
+    """The middle and the half range of each column of `(n, d)` data, and whether it varies beyond rounding.
+
+    A column that does not has a half range of one.
+    """
+    xp, lower, upper = namespace(points), points.min(axis=0), points.max(axis=0)
+    half = upper / 2 - lower / 2
+    varies = half > 2e-12 * xp.maximum(xp.abs(lower), xp.abs(upper))
+    return lower / 2 + upper / 2, xp.where(varies, half, 1), varies
+
+
+def by_name(table: Any, wanted: Sequence[str] | None, source: str) -> Any:
+    """A frame's `wanted` columns in that order. Where either side has no names, `table` as it is."""
+    given = column_names(table) if wanted and hasattr(table, "columns") else None
+    if not given or given == wanted:
+        return table
+    return table.iloc[:, [find_column(given, name, source) for name in wanted or ()]]
 
 
 def find_column(names: tuple[str, ...], wanted: str, source: str) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxemu_kernels.staging import bucket
 
-from .checks import Data, float_type, namespace
+from .checks import Data, namespace
 
 
 class Curves(NamedTuple):
@@ -78,10 +78,10 @@ def standardise(y: Data, seen: Data, axis: int | None = None) -> tuple[Data, Dat
     mean = mean + centred.sum(axis=axis, keepdims=True) / count
     centred = xp.where(seen, y - mean, 0)
     largest = xp.abs(centred).max(axis=axis, keepdims=True)
-    varies = largest > 8 * float(np.finfo(y.dtype).eps) * xp.abs(mean)
+    varies = largest > max(2 * float(np.finfo(y.dtype).eps), 1e-14) * xp.abs(mean)
     largest = xp.where(varies, largest, 1)
     sd = largest * xp.sqrt(
         xp.where(varies, ((centred / largest) ** 2).sum(axis=axis, keepdims=True) / count, 1)
     )
-    standard = xp.where(varies, centred / sd, 0).astype(float_type())
+    standard = xp.where(varies, centred / sd, 0)
     return standard, xp.squeeze(mean, axis), xp.squeeze(xp.where(varies, sd, 0), axis)

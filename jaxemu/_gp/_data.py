@@ -15,7 +15,8 @@ from .._core.checks import (
     namespace,
     to_device,
 )
-from .._core.columns import Columns, find_column
+from .._core.columns import Columns, find_column, span
+from .._core.curves import standardise
 from .._core.errors import InputError
 from ..covariance import Covariance
 from ..covariance._base import as_covariance
@@ -58,32 +59,21 @@ def transformed(runs: Runs, transform: str | None, name: str = "y") -> Data:
     return namespace(values).log(values)
 
 
-def _varies(values: Data, digits: float) -> Data:
-    """Which columns vary by more than rounding."""
-    xp = namespace(values)
-    lower, upper = values.min(axis=0), values.max(axis=0)
-    return upper - lower > digits * xp.maximum(xp.abs(lower), xp.abs(upper))
-
-
 def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: bool = False) -> Table:
     """Standardise the runs and group them by site."""
     x, dimension = runs.x, runs.x.shape[1]
     check_limit(dimension, MAX_INPUTS, "the number of columns of x", "give one run a row, one input a column")
     terms = _trend_inputs(trend, runs.names, dimension)
-    xp = namespace(x)
-    lower, upper, varies = x.min(axis=0), x.max(axis=0), _varies(x, 4e-12)
-    origin, scale = (lower + upper) / 2, xp.where(varies, (upper - lower) / 2, 1)
-    points = xp.where(varies[None, :], (x - origin[None, :]) / scale[None, :], 0)
+    origin, scale, varies = span(x)
+    points = namespace(x).where(varies[None, :], (x - origin[None, :]) / scale[None, :], 0)
     groups = Groups.of(points)
     if isinstance(points, np.ndarray):
         _check_design(points[np.unique(groups.site, return_index=True)[1]], [i for i in terms if varies[i]])
     columns = Columns.of(origin, scale, runs.names, x)
 
     xp = namespace(values)
-    centre, moves = values.mean(axis=0), _varies(values, 1e-14)
-    centred = xp.where(moves[None, :], values - centre[None, :], 0)
-    size = xp.where(moves, xp.abs(centred).max(axis=0), xp.where(centre == 0, 1, xp.abs(centre)))
-    unit = size * xp.sqrt(xp.where(moves, ((centred / size[None, :]) ** 2).mean(axis=0), 1))
+    standard, centre, sd = standardise(values, np.ones(values.shape, bool), axis=0)
+    unit = xp.where(sd > 0, sd, xp.where(centre == 0, 1, xp.abs(centre)))
 
     if covariance is None:
         if fixed:
@@ -91,9 +81,7 @@ def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: boo
         prior = automatic(dimension)
     else:
         prior = standardised(as_covariance(covariance, dimension), columns, fixed)
-    return Table(
-        runs, columns, to_device(varies), points, groups, centred / unit[None, :], centre, unit, terms, prior
-    )
+    return Table(runs, columns, to_device(varies), points, groups, standard, centre, unit, terms, prior)
 
 
 def _trend_inputs(trend: Any, names: Names, dimension: int) -> tuple[int, ...]:

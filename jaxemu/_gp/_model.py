@@ -15,8 +15,8 @@ from jaxemu_kernels import kriging, safe, student
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from .._core import normal, tfp
-from .._core.checks import Names, as_array, as_count, as_key, check_limit, column_names, to_device
-from .._core.columns import Columns, find_column
+from .._core.checks import Names, as_array, as_count, as_key, check_limit, to_device
+from .._core.columns import Columns, by_name
 from .._core.emulator import Emulator, Shape
 from .._core.errors import InputError
 from .._core.report import Report
@@ -177,13 +177,6 @@ class GaussianProcess(Emulator):
             law = (tfd.LogNormal if self._transform else tfd.Normal)(location, scale)
         return tfd.Independent(law, 1) if self._several else law
 
-    def _read_outputs(self, y: Any, name: str) -> Any:
-        """Match a frame's columns with the outputs by name."""
-        given = column_names(y) if hasattr(y, "columns") else None
-        if self._outputs and given:
-            return y.iloc[:, [find_column(given, wanted, name) for wanted in self._outputs]]
-        return y
-
     def noise_variance(self, x: Any) -> jax.Array:
         """The variance between runs at the same input, `(n,)`."""
         return self._at("_noise_variance", x)
@@ -203,7 +196,7 @@ class GaussianProcess(Emulator):
     def log_prob(self, x: Any, y: Any) -> jax.Array:
         """The log density of the runs `y` at `x`, `(n,)`. That of several outputs is their joint one."""
         points = self._columns.read(x)
-        values = as_array(self._read_outputs(y, "y"), "y")
+        values = as_array(by_name(y, self._outputs, "y"), "y")
         shape = (len(points), len(self._unit))
         if values.shape != shape and (shape[1] > 1 or values.shape != shape[:1]):
             wanted = shape if self._several else shape[:1]
@@ -240,7 +233,7 @@ class GaussianProcess(Emulator):
         The hyperparameters and the noise function stay as fitted. `noise` gives the new runs' variances
         where they are known.
         """
-        return _sequential.update(self, x_new, self._read_outputs(y_new, "y_new"), noise)
+        return _sequential.update(self, x_new, by_name(y_new, self._outputs, "y_new"), noise)
 
     def suggest(self, key: Any, *, num: int, candidates: Any = None) -> np.ndarray | jax.Array:
         """The `(num, d)` runs that most reduce the epistemic variance, averaged over the data's box.

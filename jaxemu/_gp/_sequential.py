@@ -15,14 +15,13 @@ from .._core.checks import (
     Data,
     as_runs,
     check_limit,
-    column_names,
     float_type,
     is_traced,
     namespace,
     settle,
     to_device,
 )
-from .._core.columns import find_column
+from .._core.columns import by_name
 from .._core.errors import InputError
 from .._core.report import Report
 from ._data import check_agreement, known_noise, transformed
@@ -97,8 +96,7 @@ def _recondition(
 
 def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     columns = model._columns
-    if columns.names and hasattr(x_new, "columns") and (given := column_names(x_new)):
-        x_new = x_new.iloc[:, [find_column(given, name, "x_new") for name in columns.names]]
+    x_new = by_name(x_new, columns.names, "x_new")
     points = settle(columns.read(x_new, "x_new")) * settle(model._active).round()[None, :]
     runs = as_runs(x_new, y_new, minimum=1)
     values = transformed(runs, model._transform, "y_new")
@@ -191,9 +189,7 @@ def suggest(model: Any, key: jax.Array, num: int, candidates: Any) -> Data:
     check_limit(num, MAX_SUGGESTIONS, "num", "ask for fewer runs, and update the model in between")
     fresh = None
     if candidates is not None:
-        names = model._columns.names
-        if names and hasattr(candidates, "columns") and (given := column_names(candidates)):
-            candidates = candidates.iloc[:, [find_column(given, name, "candidates") for name in names]]
+        candidates = by_name(candidates, model._columns.names, "candidates")
         fresh = model._columns.read(candidates, "candidates")
         check_limit(len(fresh), MAX_CANDIDATES, "the number of candidates", "pass a random subset")
     points, sites, picks = settle(_choose(model, key, fresh, num))

@@ -11,7 +11,7 @@ from jaxemu_kernels.staging import bucket, kernel
 
 from .._core import exponents
 from .._core.basis import Basis, Space
-from .._core.checks import Data, as_runs, namespace, need_sizes, settle, to_device, under_trace
+from .._core.checks import Data, as_runs, float_type, namespace, need_sizes, settle, to_device, under_trace
 from .._core.curves import Curves, standardise
 from .._core.errors import InputError, warn_accuracy
 from .._core.report import Report
@@ -52,6 +52,7 @@ def fit_pce(
     space = Space.of(runs.x, runs.names, inputs, lambda row: f"row {runs.rows[row]}")
     values = runs.y.reshape(len(runs.y), -1).T
     standard, centre, scale = standardise(values, np.ones(values.shape, bool), axis=1)
+    standard = standard.astype(float_type())
     points = settle(space.columns.standardise(runs.x))
     curves = Curves(points[None], standard, np.ones(standard.shape, standard.dtype))
 

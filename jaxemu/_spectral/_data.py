@@ -5,8 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.basis import Space
-from .._core.checks import Data, Names, as_array, as_points, check_limit, column_names, namespace, settle
-from .._core.columns import find_column
+from .._core.checks import (
+    Data,
+    Names,
+    as_array,
+    as_points,
+    check_limit,
+    column_names,
+    float_type,
+    namespace,
+    settle,
+)
+from .._core.columns import by_name
 from .._core.curves import Curves, standardise
 from .._core.errors import InputError
 
@@ -37,6 +47,7 @@ def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
     flat = points.reshape(-1, points.shape[2])
     space = Space.of(flat, names, inputs, place)
     standard, centre, scale = standardise(values, seen)
+    standard = standard.astype(float_type())
     curves = Curves(
         settle(space.columns.standardise(flat)).reshape(points.shape), standard, seen.astype(standard.dtype)
     )
@@ -126,10 +137,7 @@ def _are_designs(x: Any, lengths: np.ndarray) -> bool:
 def _read_designs(x: Any, lengths: np.ndarray) -> tuple[Data, Names]:
     names, designs = column_names(x[0]), []
     for r, design in enumerate(x):
-        given = column_names(design)
-        if names and given and hasattr(design, "columns") and given != names:
-            design = design.iloc[:, [find_column(given, name, f"x[{r}]") for name in names]]
-        designs.append(as_points(design, f"x[{r}]")[0])
+        designs.append(as_points(by_name(design, names, f"x[{r}]"), f"x[{r}]")[0])
         if len(designs[r]) != lengths[r]:
             raise InputError(
                 f"x[{r}] has {len(designs[r])} points but y[{r}] has {lengths[r]} values; they must agree"

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import Data, as_array, as_points, column_names
-from .._core.columns import find_column
+from .._core.checks import Data, as_array, as_points
+from .._core.columns import by_name
 from .._core.errors import InputError
 
 
@@ -24,9 +24,7 @@ class Range(NamedTuple):
 
 def read_rows(x: Any, ranges: Sequence[Range], name: str = "x") -> Data:
     """`(n, d)` rows within their ranges. A frame's columns are matched by name."""
-    given = column_names(x) if hasattr(x, "columns") else None
-    if given:
-        x = x.iloc[:, [find_column(given, column.name, name) for column in ranges]]
+    x = by_name(x, [column.name for column in ranges], name)
     rows, _ = as_points(x, name)
     if rows.shape[1] != len(ranges):
         raise InputError(

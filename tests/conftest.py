@@ -16,6 +16,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--cuda", action="store_true", help="also fail unless every kernel lowers for CUDA")
+
+
+def pytest_configure(config):
+    if config.getoption("--cuda"):
+        config.pluginmanager.import_plugin("cuda_lowering")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code():
     """Linux lets a process map 65,530 regions, and the whole suite in one process compiles more than that."""

@@ -40,26 +40,32 @@ def assert_gradient(function, argument, *, step=1e-6, rtol=1e-5, seed=0):
 def assert_lowers_to_cuda(function, *arguments):
     """The function lowers for CUDA, with no host callback and no reduced-precision matrix product."""
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    assert not [target for target in re.findall(r"custom_call @([\w.]+)", text) if "callback" in target]
-    assert not [
-        line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line
-    ]
+    callbacks = [target for target in re.findall(r"custom_call @([\w.]+)", text) if "callback" in target]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert not callbacks, f"it calls back to the host: {callbacks}"
+    assert all("HIGHEST" in line for line in products), "it multiplies matrices in reduced precision"
+
+
+_open_lists = []
+
+
+def _listen(event, _duration, **details):
+    if event.endswith("backend_compile_duration"):
+        for names in _open_lists:
+            names.append(details.get("fun_name"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
 @contextlib.contextmanager
 def compilations():
     """A list that gains the name of each function that XLA compiles inside the block."""
-    names = []
-
-    def listen(event, _duration, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _open_lists.append([])
     try:
-        yield names
+        yield _open_lists[-1]
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        _open_lists.pop()
 
 
 def round_trip(model, folder):

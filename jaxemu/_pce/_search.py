@@ -30,6 +30,8 @@ _PATIENCE = 3
 # With more functions than this, only so many try every degree and q, and the rest try their favourites.
 _PILOTS = 12
 _FAVOURITES = 3
+# How many functions a core of a CPU takes at a time.
+_PART = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,18 +96,18 @@ def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int 
     def run(part: Curves) -> Path:
         return settle(_paths(basis, part, offered, np.int32(terms or 0), steps))
 
-    if count <= _PILOTS or jax.default_backend() != "cpu" or under_trace(curves):
+    if count <= _PART or jax.default_backend() != "cpu" or under_trace(curves):
         path = run(curves.padded(bucket(count, minimum=1)))
     else:
-        # XLA runs a loop on one core. Parts of the pilots' size use the other cores, and need no new code.
+        # XLA runs a loop on one core. Parts of one size use the other cores, and share their code.
         def part(start: int) -> Path:
             with jax.enable_x64(
                 curves.y.dtype == np.float64
             ):  # A caller's setting may hold in its thread only.
-                return run(curves.take(np.arange(start, min(start + _PILOTS, count))).padded(_PILOTS))
+                return run(curves.take(np.arange(start, min(start + _PART, count))).padded(_PART))
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            parts = list(pool.map(part, range(0, count, _PILOTS)))
+            parts = list(pool.map(part, range(0, count, _PART)))
         path = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
     return SparseFits(degree, q, candidates, jax.tree.map(lambda array: array[:count], path))
 

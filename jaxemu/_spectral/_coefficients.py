@@ -11,8 +11,9 @@ from jaxemu_kernels.regression import rounding_error
 from jaxemu_kernels.staging import bucket, kernel
 
 from .._core.basis import Basis
-from .._core.checks import Data, settle, to_device
+from .._core.checks import Data, is_traced, settle, to_device
 from .._core.curves import Curves
+from .._core.threads import one_blas_thread
 
 
 class Coefficients(NamedTuple):
@@ -30,6 +31,7 @@ def padded_terms(terms: int) -> int:
     return bucket(terms, steps=2)
 
 
+@one_blas_thread()
 def fit_coefficients(
     basis: Basis, terms: int, curves: Curves, *, shrink: Any = True, teachers: Data | None = None
 ) -> Coefficients:
@@ -44,7 +46,9 @@ def fit_coefficients(
     most = max(16, min(enough, 2**24 // (size * max(size, min(bucket(points), 2048)))))
     sample = curves.take(*curves.representatives(min(bucket(count), most), teachers))
     sample = sample.thinned(max(2048, 4 * size)).padded(len(sample.y))
-    prior = _population(basis, sample, used, iterations=int(np.clip(640 // size, 10, 60)))
+    # Least squares has no use for the population, except to fill in for a trajectory with no points.
+    idle = not is_traced(shrink, curves) and not shrink and curves.rows.any(axis=1).all()
+    prior = _population(basis, sample, used, iterations=0 if idle else int(np.clip(640 // size, 10, 60)))
 
     block = 1 << max(0, min(64, bucket(count, steps=1), 2**22 // (size * max(size, points))).bit_length() - 1)
     padded = curves.padded(-(-bucket(count) // block) * block)

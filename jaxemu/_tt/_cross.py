@@ -19,6 +19,7 @@ from .._core.errors import InputError, warn_accuracy
 from .._core.function import Function
 from .._core.report import Report
 from .._core.saved import saved
+from .._core.threads import one_blas_thread
 from ..domains import Box
 from . import _fibres, _fixed, _sweep
 from ._function import Pullback, Sampler, Stretch
@@ -200,6 +201,7 @@ class _Attempt(NamedTuple):
     limits: set[str]
 
 
+@one_blas_thread()
 def _adapt(sampler: Sampler, rng: np.random.Generator, goal: Goal, tol: float) -> _Attempt:
     """Sweep to and fro. Each sweep's pivots, and the points that failed its test, are the next one's columns."""
     breaks = sampler.function.breaks

@@ -17,6 +17,7 @@ from jaxemu_kernels.staging import bucket, kernel
 
 from .._core.checks import float_type, to_device
 from .._core.errors import InputError
+from .._core.threads import one_blas_thread
 from . import _cross, _fibres, _fixed, _sweep
 from ._fixed import Skeleton
 from ._function import Pullback, Sampler
@@ -53,6 +54,7 @@ def check_symmetry(function: Pullback, rng: np.random.Generator) -> None:
         )
 
 
+@one_blas_thread()
 def adaptive(function: Pullback, rng: np.random.Generator, tol: float, rank: int | None) -> Crossed:
     """Sweep until the test is passed. A sweep's pivots, and the points that failed, are the next's columns."""
     breaks, order, sampler = function.breaks, function.order, Sampler(function)

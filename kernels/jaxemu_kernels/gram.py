@@ -52,6 +52,13 @@ def matern_pullback(
     points: Float[Array, "n d"], weighted: Float[Array, "n n"], nu: float, separable: bool
 ) -> Float[Array, " d"]:
     """The gradient of sum(W * correlations) in the log lengthscales, from W times `matern`'s factor."""
+    if not separable and nu > 1:
+        # The squared gaps expand into one matrix product. A rougher factor is unbounded between close points,
+        # where this would cancel; the diagonal would only add rounding.
+        apart = jnp.where(jnp.eye(len(points), dtype=bool), 0, weighted)
+        sums = apart @ jnp.concatenate([points, points**2, jnp.ones_like(points[:, :1])], axis=1)
+        linear, squares, totals = jnp.split(sums, [points.shape[1], 2 * points.shape[1]], axis=1)
+        return (points**2 * totals - 2 * points * linear + squares).sum(axis=0)
 
     def term(gap: Array, _: Array) -> tuple[Array]:
         return (-gap * correlation.separable_slope(gap, nu) if separable else gap**2,)

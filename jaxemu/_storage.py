@@ -16,7 +16,7 @@ import numpy as np
 
 from ._core.checks import check_limit, is_traced, to_device
 from ._core.errors import InputError
-from ._core.files import PathLike, replacing
+from ._core.files import PathLike, as_path, replacing
 from ._core.saved import CLASSES
 
 FORMAT_VERSION = 1
@@ -69,8 +69,7 @@ def save(path: PathLike, model: Any) -> None:
 
 def load(path: PathLike) -> Any:
     """Read what `save` wrote, in the precision that JAX is set to now."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file's name, not {type(path).__name__}")
+    path = as_path(path)
     try:
         with open(path, "rb") as file:
             start = file.read(2)

@@ -32,6 +32,7 @@ def read_fields(
     *,
     axis: int | None = None,
     shape: Shape | None = None,
+    encoding: str | None = None,
 ) -> np.ndarray:
     """`(R, *grid)` fields: a file's realisations, or windows of its training image.
 
@@ -44,7 +45,7 @@ def read_fields(
     elif axis is not None:
         raise InputError(f"{path} is a GSLIB file, whose realisations follow each other; leave out --axis")
     else:
-        images = _gslib_images(path, variable, shape)
+        images = _gslib_images(path, variable, shape, encoding)
     grid = " x ".join(map(str, images.shape[1:]))
     if window is None:
         if len(images) == 1:
@@ -99,8 +100,10 @@ def _choose(names: list[str], variable: str | None, path: PathLike) -> str:
     return names[0]
 
 
-def _gslib_images(path: PathLike, variable: str | None, shape: Shape | None) -> np.ndarray:
-    variables, grid = read_grids(path, shape, None)
+def _gslib_images(
+    path: PathLike, variable: str | None, shape: Shape | None, encoding: str | None
+) -> np.ndarray:
+    variables, grid = read_grids(path, shape, None, encoding)
     if grid is None:
         raise InputError(
             f"{path} holds points, or does not declare its grid; give the grid with --shape NX,NY"

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ def _inputs(
 ) -> tuple[pandas.DataFrame, list[str]]:
     if options.inputs is None:
         columns = table.numeric(without=taken)
+        if options.trajectory is None:
+            _question_counter(table, columns, "if it is no input, name the others with --inputs")
     elif options.inputs in table.names:  # A name with a comma in it.
         columns = [table.find(options.inputs)]
     else:
@@ -56,6 +59,14 @@ def _inputs(
         )
     points = table.inputs(columns)
     return points, [f"Inputs: {', '.join(points.columns)}", *_unused(table, [*columns, *taken])]
+
+
+def _question_counter(table: Table, columns: list[int], remedy: str) -> None:
+    """Warn if the first of several columns goes up by one a row, as run numbers and years do."""
+    if len(columns) > 1 and len(table.frame) > 4:
+        counts = (np.diff(table.numbers(columns, missing=True), axis=0) == 1).all(axis=0)
+        if counts[0] and not counts.all():
+            warnings.warn(f"column {table.names[columns[0]]!r} only counts the rows; {remedy}", stacklevel=1)
 
 
 def _unused(table: Table, used: list[int]) -> list[str]:
@@ -104,6 +115,7 @@ def _fit_rows(options: argparse.Namespace) -> tuple[Any, list[str]]:
             f"the header of {table.path} has numbers but also {words[0]!r}; if that column names the "
             f"trajectories, add --trajectory {words[0]}"
         )
+    _question_counter(table, columns, "if it names the trajectories, say so with --trajectory")
     counted = bool(words) or not isinstance(table.frame.columns[0], str)
     x = (
         np.arange(1.0, len(columns) + 1)
@@ -130,7 +142,12 @@ def _fit_fields(options: argparse.Namespace) -> tuple[Any, list[str]]:
     from ._fields import read_fields
 
     fields = read_fields(
-        options.table, options.window, options.variable, axis=options.axis, shape=options.shape
+        options.table,
+        options.window,
+        options.variable,
+        axis=options.axis,
+        shape=options.shape,
+        encoding=options.encoding,
     )
     progress.step("fitting")
     return je.fit_kpca(fields, **({} if options.modes is None else {"modes": options.modes})), []

@@ -5,7 +5,9 @@ import atexit
 import contextlib
 import gc
 import importlib
+import io
 import os
+import re
 import sys
 import tempfile
 import warnings
@@ -86,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
         table = command.add_argument_group("where a table is ambiguous")
         table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether it has a header")
         table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, . or ,")
+        table.add_argument("--encoding", metavar="NAME", help="such as cp1251, if names come out garbled")
         table.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
     return parser
 
@@ -125,18 +128,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            if isinstance(
+                sys.stdout, io.TextIOWrapper
+            ):  # A column's name may lie outside the locale's letters.
+                sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
             _configure_jax()
             importlib.import_module(f"._{options.command}", __package__).run(options)
             sys.stdout.flush()
     except (InputError, ImportError) as error:
         _say("error", error)
         return 2
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
+            raise
         _say("error", "there is not enough memory; use fewer rows or draws")
         return 2
     except KeyboardInterrupt:
         _say("stopped", "interrupted; no file was left half written")
         return 130
-    except BrokenPipeError:  # The reader, such as head, has all it wants.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        with contextlib.suppress(OSError, ValueError):  # Python would try to flush the rest as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # There the reader, such as head, has all it wants.
+            _say("error", f"cannot write {error.filename or 'the results'}: {error.strerror or error}")
+            return 2
     return 0

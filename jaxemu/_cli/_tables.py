@@ -4,6 +4,7 @@ import argparse
 import csv
 import dataclasses
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, TextIO
@@ -18,6 +19,11 @@ from .._storage import load
 from ..io._numbers import is_missing, is_number
 from ..io._table import read_with_lines
 
+_SUMMARY = re.compile(
+    r"(?:(?:grand )?total[e]?|totaal|sum|summe|somme|suma|gesamt|итого|合[計计]|mean|average|mittelwert|moyenne):?",
+    re.IGNORECASE,
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:
@@ -28,11 +34,15 @@ class Table:
     @classmethod
     def read(cls, options: argparse.Namespace) -> "Table":
         found = read_with_lines(
-            options.table, header=options.header, decimal=options.decimal, sheet=options.sheet
+            options.table,
+            header=options.header,
+            decimal=options.decimal,
+            sheet=options.sheet,
+            encoding=options.encoding,
         )
         table = cls(options.table, *found)
         for cell in table.frame.iloc[-1]:
-            if isinstance(cell, str) and cell.lower().rstrip(":") in ("total", "sum", "mean", "average"):
+            if isinstance(cell, str) and _SUMMARY.fullmatch(cell):
                 raise InputError(
                     f"{table.path}, line {table.lines[-1]}: {cell!r} marks a summary row; delete it"
                 )
@@ -44,7 +54,12 @@ class Table:
         return tuple(name if isinstance(name, str) else str(name + 1) for name in self.frame.columns)
 
     def find(self, name: str) -> int:
-        return find_column(self.names, name, self.path)
+        try:
+            return find_column(self.names, name, self.path)
+        except InputError as error:
+            if name.isascii():
+                raise
+            raise InputError(f"{error}; if these look garbled, give --encoding") from error
 
     def numeric(self, without: Sequence[int] = ()) -> list[int]:
         """The columns meant to hold numbers. One with a few words among them is kept, to be refused by line."""

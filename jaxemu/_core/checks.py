@@ -4,7 +4,9 @@ Concrete data comes back as NumPy float64, so that it can be centred and scaled 
 Traced data comes back as it is.
 """
 
+import math
 import operator
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +19,8 @@ from .errors import InputError
 
 Data = np.ndarray | jax.Array
 Names = tuple[str, ...] | None
+
+MAX_VALUES = 2**31
 
 
 def float_type() -> np.dtype:
@@ -63,15 +67,20 @@ def need_sizes(function: str, **sizes: Any) -> None:
         )
 
 
-def as_array(value: Any, name: str, *, missing: bool = False, names: Names = None) -> Data:
+def as_array(
+    value: Any, name: str, *, missing: bool = False, names: Names = None, limit: int = MAX_VALUES
+) -> Data:
     """Finite real numbers of any shape. With `missing`, NaN (or a masked entry) is let through."""
     if isinstance(value, Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
         return to_device(value)
     if value is None:
         raise InputError(f"{name} is None; pass an array of numbers")
+    if isinstance(value, str | os.PathLike) and os.path.isfile(value):
+        raise InputError(f"{name} must be numbers, not a file's name; read the file with jaxemu.io")
+    check_limit(math.prod(getattr(value, "shape", ())), limit, f"the size of {name}", "work on a part of it")
     try:
         array = _to_numpy(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be real numbers in rows of equal length: {error}") from error
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():

@@ -7,6 +7,7 @@ import numpy as np
 from jaxemu_kernels.staging import bucket
 
 from .checks import Data, namespace
+from .replicates import Replicates, resolution, site_numbers
 
 
 class Curves(NamedTuple):
@@ -32,6 +33,35 @@ class Curves(NamedTuple):
         curves = (0, size - len(self.y))
         x = xp.pad(self.x, ((0, 0) if len(self.x) == 1 else curves, points, (0, 0)), mode="edge")
         return Curves(x, xp.pad(self.y, (curves, points)), xp.pad(self.rows, (curves, points)))
+
+    def merged(self) -> tuple["Curves", np.ndarray]:
+        """Known curves with the mean of each site's runs, and each curve's variance of a run that this hides.
+
+        A point's replicate would stand in for it when it is left out, and make any fit look good.
+        """
+        (count, length), none = self.y.shape, np.zeros(len(self.y))
+        # Quantiles of a law on a half line crowd at its end, where only their ratios tell them apart.
+        keys = np.log(self.x, out=self.x.copy(), where=(self.x > 0).all(axis=(0, 1), keepdims=True))
+        if (np.diff(np.sort(keys[..., 0], axis=1), axis=1) > resolution()).all():
+            return self, none
+        owners = np.repeat(np.arange(len(keys)), length)
+        sites = site_numbers(np.c_[keys.reshape(len(owners), -1), owners]).reshape(-1, length)
+        sites = sites - sites.min(axis=1, keepdims=True)
+        if (sites.max(axis=1) == length - 1).all():
+            return self, none
+        width = int(sites.max()) + 1
+        groups = Replicates((sites + width * np.arange(count)[:, None]).ravel(), count * width)
+        y, rows = self.y.reshape(-1, 1), self.rows.reshape(-1, 1)
+        runs, means = groups.total(rows).reshape(count, width), groups.average(y, rows)
+        if runs.max() < 2:
+            return self, none
+        scatter = (rows * (y - groups.spread(means)) ** 2).reshape(count, length).sum(axis=1)
+        seen = runs > 0
+        within = scatter / np.maximum((runs - seen).sum(axis=1), 1)
+        hidden = within * (seen - seen / np.maximum(runs, 1)).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+        x = np.repeat(self.x[:, :1], width, axis=1)
+        x[np.arange(len(x))[:, None], sites] = self.x
+        return Curves(x, means.reshape(count, width).astype(y.dtype), seen.astype(y.dtype)), hidden
 
     def representatives(self, count: int, eligible: Data | None = None) -> tuple[Data, Data]:
         """Indices of `count` curves that span the range of averages, and which of them are not padding."""
@@ -66,6 +96,24 @@ def evenly(keys: Data, eligible: Data, count: int) -> tuple[Data, Data]:
     return xp.take_along_axis(order, ranks, axis=-1), slots < available
 
 
+def _round_off(y: Data, mean: Data, axis: int | None) -> Data:
+    """How far values may lie from their `mean` through rounding alone."""
+    if not isinstance(y, np.ndarray):
+        return max(4 * float(np.finfo(y.dtype).eps), 1e-14) * abs(mean)
+
+    def everywhere(condition: np.ndarray) -> Any:
+        return condition.all(axis=axis, keepdims=True)
+
+    with np.errstate(over="ignore"):
+        single = everywhere(y == y.astype(np.float32)) & ~everywhere(y == y.round())
+    allowed = np.where(single, 4 * 2.0**-23, 1e-14) * np.abs(mean)
+    # Where terms of order one cancel, a few units of their last digit are left. Small values have more digits.
+    for eps in (2.0**-52, 2.0**-23):
+        if (small := everywhere(np.abs(y) <= 8 * eps)).any():
+            allowed = np.where(small & everywhere(y % (eps / 64) == 0), np.inf, allowed)
+    return allowed
+
+
 def standardise(y: Data, seen: Data, axis: int | None = None) -> tuple[Data, Data, Data]:
     """`y` with zero mean and unit variance where `seen`, and zero elsewhere; and that mean and deviation.
 
@@ -78,7 +126,7 @@ def standardise(y: Data, seen: Data, axis: int | None = None) -> tuple[Data, Dat
     mean = mean + centred.sum(axis=axis, keepdims=True) / count
     centred = xp.where(seen, y - mean, 0)
     largest = xp.abs(centred).max(axis=axis, keepdims=True)
-    varies = largest > max(2 * float(np.finfo(y.dtype).eps), 1e-14) * xp.abs(mean)
+    varies = largest > _round_off(y, mean, axis)
     largest = xp.where(varies, largest, 1)
     sd = largest * xp.sqrt(
         xp.where(varies, ((centred / largest) ** 2).sum(axis=axis, keepdims=True) / count, 1)

@@ -9,13 +9,18 @@ import numpy as np
 from .checks import Data, float_type, is_traced, namespace
 
 
+def resolution() -> float:
+    """The distance within which two standardised values are the same."""
+    return max(1e-9, 4 * float(np.finfo(float_type()).eps))
+
+
 def site_numbers(points: Data) -> Data:
     """For each of `(n, d)` standardised points, the number of its site: of those that agree within rounding."""
     xp = namespace(points)
     points = jax.lax.stop_gradient(points) if xp is jnp else points
     order = xp.argsort(points, axis=0)
     ordered = xp.take_along_axis(points, order, axis=0)
-    apart = xp.diff(ordered, axis=0, prepend=ordered[:1]) > max(1e-9, 4 * np.finfo(float_type()).eps)
+    apart = xp.diff(ordered, axis=0, prepend=ordered[:1]) > resolution()
     labels = xp.take_along_axis(xp.cumsum(apart, axis=0), xp.argsort(order, axis=0), axis=0)
     order = xp.lexsort(labels.T)
     new = xp.diff(labels[order], axis=0, prepend=labels[order[:1]]).any(axis=1)

@@ -38,13 +38,19 @@ class Groups(Replicates):
     @classmethod
     def of(cls, points: Data) -> "Groups":
         """Group standardised points that agree to within rounding."""
+        remedy = "fit a subset, or round the inputs so that near runs become replicates"
+        if (
+            not is_traced(points) and len(points) > 4 * MAX_SITES
+        ):  # Sorting millions of rows would take seconds.
+            some = int(site_numbers(points[:: len(points) // (2 * MAX_SITES)]).max()) + 1
+            check_limit(some, MAX_SITES, "the number of distinct rows in just a part of x", remedy)
         site, traced = site_numbers(points), is_traced(points)
         count = len(points) if traced else int(site.max()) + 1
         check_limit(
             count,
             MAX_SITES,
             "the number of traced rows of x" if traced else "the number of distinct rows of x",
-            "fit a subset, or round the inputs so that near runs become replicates",
+            remedy,
         )
         return cls(site, bucket(count, minimum=32, steps=2 if count <= 256 else 4 if count <= 1024 else 8))
 

@@ -18,6 +18,9 @@ from .._core.report import Report
 from ._model import PolynomialChaos
 from ._search import Sizes, search, sparse_fits
 
+# Of so few sites, as of an input with two or three levels, none can be left out.
+_FEW_SITES = 4
+
 
 def fit_pce(
     x: Any,
@@ -30,7 +33,7 @@ def fit_pce(
     """Fit a sparse polynomial chaos expansion by least-angle regression.
 
     Args:
-        x: `(n, d)` inputs.
+        x: `(n, d)` inputs. Equal rows are replicates.
         y: `(n,)` outputs, or `(n, k)` for several, each of which gets its own terms. A row with NaN is left out.
         inputs: a TFP or frozen `scipy.stats` distribution for each column; by default uniform on the data's range.
         degree: the candidate terms are those whose exponents have a `q`-norm of at most this.
@@ -60,7 +63,9 @@ def fit_pce(
         need_sizes("fit_pce", degree=degree, q=q, terms=terms)
         basis, coefficients, errors, entries = _fit_given(space, curves, sizes)
     else:
+        curves, hidden = _by_site(curves, sizes)
         basis, coefficients, errors, entries = _fit_searching(space, curves, sizes)
+        errors = [error + hidden for error in errors]
 
     xp, shape = namespace(coefficients, scale), runs.y.shape[1:]
     # Each output's constant is the first term of its own block, and is zero in every other output's.
@@ -83,6 +88,15 @@ def fit_pce(
         _outputs=runs.outputs,
         report=report,
     )
+
+
+def _by_site(curves: Curves, sizes: Sizes) -> tuple[Curves, Any]:
+    """The curves with their replicates merged where sizes are to be chosen, and the variance that this hides."""
+    if None in (sizes.degree, sizes.q, sizes.terms):
+        merged, hidden = curves.merged()
+        if merged.y.shape[1] > _FEW_SITES:
+            return merged, hidden
+    return curves, 0.0
 
 
 @kernel()

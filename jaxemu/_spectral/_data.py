@@ -55,7 +55,15 @@ def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
 
 
 def _is_list_of_arrays(value: Any) -> bool:
-    return isinstance(value, list | tuple) and len(value) > 0 and all(np.ndim(item) > 0 for item in value)
+    return isinstance(value, list | tuple) and len(value) > 0 and all(_shape(item) for item in value)
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """That of a ragged list is its length, and `as_array` then names the fault."""
+    try:
+        return np.shape(value)
+    except ValueError:
+        return (len(value),)
 
 
 def _stack(arrays: list[Data], name: str, **padding: Any) -> Data:
@@ -82,12 +90,11 @@ def _read_values(y: Any) -> tuple[Data, np.ndarray]:
         values = _stack([row.reshape(-1) for row in rows], "y", constant_values=np.nan)
         lengths = np.array([len(row) for row in rows])
     else:
-        values = as_array(y, "y", missing=True)
+        values = as_array(y, "y", missing=True, limit=MAX_VALUES)
         if values.size == 0:
             raise InputError(f"y is empty (shape {values.shape}); give one trajectory a row")
         if values.ndim > 2:
             raise InputError(f"y must have shape (R, n), one trajectory a row, but has shape {values.shape}")
-        check_limit(values.size, MAX_VALUES, "the size of y", "thin the trajectories")
         values = values.reshape(-1, values.shape[-1] if values.ndim else 1)
         lengths = np.full(len(values), values.shape[1])
     if len(values) < 2:
@@ -100,9 +107,9 @@ def _read_points(x: Any, lengths: np.ndarray) -> tuple[Data, Names]:
     count, longest = len(lengths), int(lengths.max())
     if _is_list_of_arrays(x) and _are_designs(x, lengths):
         points, names = _read_designs(x, lengths)
-    elif _is_list_of_arrays(x) and len({np.shape(item) for item in x}) > 1:
+    elif _is_list_of_arrays(x) and len({_shape(item) for item in x}) > 1:
         raise InputError(f"x has {len(x)} designs but y has {count} trajectories; give one design each")
-    elif np.ndim(x) == 3:
+    elif len(_shape(x)) == 3:
         points, names = as_array(x, "x"), None
     else:
         points, names = as_points(x)
@@ -130,8 +137,8 @@ def _are_designs(x: Any, lengths: np.ndarray) -> bool:
     """Whether a list holds a design for each trajectory, rather than the points of one shared design."""
     if len(x) != len(lengths):
         return False
-    shapes = {np.shape(item) for item in x}
-    return len(shapes) > 1 or np.ndim(x[0]) > 1 or len(x[0]) == lengths.max() or len(x) != lengths.max()
+    shapes = {_shape(item) for item in x}
+    return len(shapes) > 1 or len(_shape(x[0])) > 1 or len(x[0]) == lengths.max() or len(x) != lengths.max()
 
 
 def _read_designs(x: Any, lengths: np.ndarray) -> tuple[Data, Names]:

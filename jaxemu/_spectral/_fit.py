@@ -79,6 +79,10 @@ def fit_spectral(
     space, curves, centre, scale, missing = read_trajectories(x, y, inputs)
     if traced := under_trace(curves):
         need_sizes("fit_spectral", degree=degree, q=q, terms=terms, modes=modes, latent=latent)
+    values, hidden = (curves.rows > 0).sum(), 0.0
+    if None in (degree, q, terms):
+        curves, scatter = curves.merged()
+        hidden = float(scatter[curves.rows.any(axis=1)].mean())
 
     chosen = select(space, curves, sizes)
     xp, size, counts = jnp if traced else np, len(chosen.order), curves.rows.sum(axis=1)
@@ -87,7 +91,7 @@ def fit_spectral(
     progress.step("fitting the trajectories")
     found = fit_coefficients(_basis(space, chosen, padded_terms(size)), size, curves, shrink=shrink)
     observed = (counts > 0).astype(counts.dtype)
-    error = found.errors.sum() / counts.sum()
+    error, noise = found.errors.sum() / counts.sum() + hidden, found.noise + hidden
     spectrum = settle(_spectrum(*_pad_rows(found.values, observed), found.doubt, error))
 
     rank = xp.minimum(spectrum.rank, size)
@@ -102,9 +106,7 @@ def fit_spectral(
     dropped = spectrum.covariance[:size, :size] - settle(
         _rebuilt(vectors, eigenvalues) if traced else (vectors * eigenvalues) @ vectors.T
     )
-    exact = not traced and np.trace(dropped) + found.noise <= max(
-        1e-9 * total, 100 * rounding_error(to_device(0))
-    )
+    exact = not traced and np.trace(dropped) + noise <= max(1e-9 * total, 100 * rounding_error(to_device(0)))
 
     scores = spectrum.scores[: len(counts), :kept]
     progress.step("fitting the latent law")
@@ -118,7 +120,7 @@ def fit_spectral(
         "Spectral emulator",
         converged=xp.isfinite(error) & chosen.converged,
         trajectories=(counts > 0).sum(),
-        values=(curves.rows > 0).sum(),
+        values=values,
         missing=missing,
         selection=selection,
         degree=chosen.degree,
@@ -127,7 +129,7 @@ def fit_spectral(
         modes=xp.minimum(rank, kept),
         explained=xp.where(rank > 0, eigenvalues.sum() / xp.where(rank > 0, total, 1), 1.0),
         latent=latent,
-        noise_sd=xp.sqrt(jax.lax.stop_gradient(found.noise) if traced else found.noise) * scale,
+        noise_sd=xp.sqrt(jax.lax.stop_gradient(noise) if traced else noise) * scale,
         error=error,
         ignored=space.ignored,
         note=f"{modes} modes were asked for, but the trajectories span {kept}"
@@ -144,7 +146,7 @@ def fit_spectral(
         law=law,
         _trajectory_coefficients=to_device(found.values[:, :size] * scale + shift[None]),
         _dropped=None if exact else to_device(dropped * scale**2),
-        _noise=None if exact else to_device(found.noise * scale**2),
+        _noise=None if exact else to_device(noise * scale**2),
         report=report,
     )
 

@@ -44,12 +44,8 @@ def split_text(text: str) -> tuple[list[Row], str]:
         )
     ):
         separator = ";"  # One column with decimal commas.
-    check_limit(
-        text.count(separator if separator != " " else "\n"),
-        MAX_CELLS,
-        "the number of cells",
-        "split the file",
-    )
+    cells = text.count(separator) if separator != " " else text.count("\n") * len("".join(lines[-1:]).split())
+    check_limit(max(cells, text.count("\n")), MAX_CELLS, "the number of cells", "split the file")
     return _split(text, separator), separator
 
 
@@ -136,7 +132,7 @@ def split_header(rows: list[Row], separator: str, header: bool | None) -> tuple[
     else:
         start = next(i for i, row in enumerate(rows) if _filled(row.cells) >= width) + (header is not False)
     body = [row for row in rows[start:] if not _is_comment(row) or is_data(row)]
-    names = None if header is False else _named_header(rows[:start], width, separator)
+    names = None if header is False else _named_header(rows[:start], width, separator, len(numeric) < width)
     if names is None and body and header is not False:
         if header or _first_is_header(body, numeric):
             names, body = body[0].cells[: _filled(body[0].cells)], body[1:]
@@ -162,8 +158,8 @@ def split_header(rows: list[Row], separator: str, header: bool | None) -> tuple[
     return names and names + [""] * (width - len(names)), [Row(row.line, row.cells[:width]) for row in body]
 
 
-def _named_header(above: list[Row], width: int, separator: str) -> list[str] | None:
-    """The header among the lines of text above the data."""
+def _named_header(above: list[Row], width: int, separator: str, labelled: bool) -> list[str] | None:
+    """The header among the lines of text above the data, which is `labelled` if it has a column of text."""
 
     def fits(row: Row) -> bool:
         size = len(_uncommented(row, separator))
@@ -178,7 +174,13 @@ def _named_header(above: list[Row], width: int, separator: str) -> list[str] | N
     found = [row for row in found if not _is_comment(row)] or found[-1:]
     if len(found) > 1 and _are_units(found[-1]):
         found.pop()
-    if len(found) > 1 and found[-1].line == found[-2].line + 1 and width > 2 and separator != " ":
+    # A title with one comma has as many cells as two columns, but then seldom has a single word in each.
+    if (
+        len(found) > 1
+        and found[-1].line == found[-2].line + 1
+        and separator != " "
+        and (width > 2 or (labelled and " " not in "".join(found[-2].cells)))
+    ):
         raise InputError(
             f"lines {found[-2].line} and {found[-1].line} both look like a header; start one with #"
         )
@@ -190,7 +192,7 @@ def _first_is_header(body: list[Row], numeric: list[int]) -> bool:
     first = body[0].cells
     if any(j < len(first) and not is_number(first[j]) and not is_missing(first[j]) for j in numeric):
         return True
-    numeric = [j for j in numeric if j < len(first) and first[j]]
+    numeric = [j for j in numeric if j < len(first) and not is_missing(first[j])]
     rows = [row.cells for row in body[:200] if len(row.cells) > max(numeric, default=0)]
     if len(numeric) < 3 or len(rows) < 3:
         return False
@@ -211,6 +213,7 @@ def _first_is_header(body: list[Row], numeric: list[int]) -> bool:
         return True
     if unlike and len(numeric) > 4:
         raise InputError(
-            f"line {body[0].line} may be a header of numbers or a row of data; say which with header"
+            f"line {body[0].line} may be a header of numbers or a row of data; say which with header=, "
+            "--header or --no-header"
         )
     return False

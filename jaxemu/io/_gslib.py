@@ -21,7 +21,9 @@ _COORDINATES = (
 )
 
 
-def read_gslib(path: PathLike, shape: Any = None, *, missing: Any = None) -> dict[str, np.ndarray]:
+def read_gslib(
+    path: PathLike, shape: Any = None, *, missing: Any = None, encoding: str | None = None
+) -> dict[str, np.ndarray]:
     """Each variable of a GSLIB file by its name, as float64.
 
     A grid is indexed `[x, y]` or `[x, y, z]`, with realisations first where there are several. Its size is
@@ -30,6 +32,7 @@ def read_gslib(path: PathLike, shape: Any = None, *, missing: Any = None) -> dic
 
     `missing` is the code, or the list of codes, that becomes NaN. By default these are -999, -9999, -99999,
     -999.25, -9966699 and anything beyond 1e21; pass `()` for none. A repeated name gains ` (2)`, ` (3)`, ...
+    `encoding`, such as `"cp1251"`, is needed only where the names come out garbled.
 
     >>> import pathlib, tempfile, jaxemu as je
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -38,16 +41,16 @@ def read_gslib(path: PathLike, shape: Any = None, *, missing: Any = None) -> dic
     ...     print(je.io.read_gslib(path)["facies"].tolist())
     [[0.0, nan], [1.0, 1.0]]
     """
-    return read_grids(path, shape, missing)[0]
+    return read_grids(path, shape, missing, encoding)[0]
 
 
 def read_grids(
-    path: PathLike, shape: Any, missing: Any
+    path: PathLike, shape: Any, missing: Any, encoding: str | None = None
 ) -> tuple[dict[str, np.ndarray], tuple[int, ...] | None]:
     """`read_gslib`'s result and the grid, which tells realisations of a plane from a volume."""
     grid = None if shape is None else _as_grid(shape)
     codes = _MISSING if missing is None else as_array(missing, "missing")
-    text = read_text(path)
+    text = read_text(path, encoding)
     header = read_header(text, path)
     rows = read_rows(text, header, path)
     rows[np.isin(rows, codes) | ((np.abs(rows) >= _TRIMMED) & (missing is None))] = np.nan

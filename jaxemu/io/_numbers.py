@@ -24,6 +24,7 @@ _DECIMAL = {
     )
     for mark, other in (".,", ",.")
 }
+_SMALL = re.compile(r"^[-+−]?[1-9]\d{0,2}$", re.MULTILINE)
 
 
 def is_missing(cell: str) -> bool:
@@ -49,24 +50,43 @@ def rough_value(cell: str) -> float:
 
 def decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], separator: str) -> str:
     """Whether the numbers in these columns use a decimal point or a decimal comma."""
-    if not any("," in "".join(cells) for cells in columns):
-        return "."
-    numbers = [
-        (cell, line) for cells in columns for cell, line in zip(cells, lines, strict=True) if is_number(cell)
-    ]
-    point, comma = (next((n for n in numbers if _DECIMAL[mark].search(n[0])), None) for mark in ".,")
+    columns = [cells for cells in columns if _holds_numbers(cells)]
+    texts = ["\n".join(cells) for cells in columns]
+
+    def first(pattern: re.Pattern[str], among: Sequence[str] = texts) -> tuple[str, int] | None:
+        """The first number in which `pattern` is found, and its line."""
+        for text in among:
+            for found in pattern.finditer(text):
+                start, end = text.rfind("\n", 0, found.start()) + 1, text.find("\n", found.end())
+                if is_number(cell := text[start : end if end >= 0 else None]):
+                    return cell, lines[min(text.count("\n", 0, start), len(lines) - 1)]
+        return None
+
+    point, unsure = first(_DECIMAL["."]), first(re.compile(","))
+    comma = first(_DECIMAL[","]) if unsure or not point else None
     if point and comma:
         raise InputError(
             f"line {point[1]} has {point[0]} but line {comma[1]} has {comma[0]}; use one decimal mark"
         )
-    unsure = next((n for n in numbers if "," in n[0]), None)
-    if point or not unsure:
-        return "."
-    if comma or (separator == ";" and not any("." in cell for cell, _ in numbers)):
+    if point or comma:
+        return "." if point else ","
+    if unsure and separator == ";" and not first(re.compile(r"\.")):
         return ","
-    raise InputError(
-        f"the comma of {unsure[0]} in line {unsure[1]} may mark decimals or thousands; say which with decimal"
-    )
+    if not unsure and separator in ";\t":
+        # 548 beside 1.102 is how much of Europe writes counts. Decimals of three places would give 548.000.
+        unsure = first(re.compile(r"\.\d{3}$", re.MULTILINE), [text for text in texts if _SMALL.search(text)])
+    if unsure:
+        raise InputError(
+            f"the {'comma' if ',' in unsure[0] else 'point'} of {unsure[0]} in line {unsure[1]} may mark "
+            "decimals or thousands; give the decimal mark with decimal= or --decimal"
+        )
+    return "."
+
+
+def _holds_numbers(cells: Sequence[str]) -> bool:
+    """Whether a column is meant for numbers, unlike one of remarks that holds a few."""
+    sample = [cell for cell in cells[:: 1 + len(cells) // 200] if not is_missing(cell)]
+    return 2 * sum(map(is_number, sample)) >= len(sample)
 
 
 def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray | None:

@@ -7,8 +7,9 @@ import zipfile
 from typing import TYPE_CHECKING, Any
 
 from .._core.checks import as_choice, check_limit
+from .._core.encodings import decode
 from .._core.errors import InputError
-from .._core.files import MAX_FILE_BYTES, PathLike, decode, read_bytes
+from .._core.files import MAX_FILE_BYTES, PathLike, read_bytes
 from ._cells import MAX_CELLS, Row, split_header, split_text
 from ._numbers import decimal_mark, parse_column
 
@@ -17,7 +18,12 @@ if TYPE_CHECKING:
 
 
 def read_table(
-    path: PathLike, *, header: bool | None = None, decimal: str | None = None, sheet: str | None = None
+    path: PathLike,
+    *,
+    header: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
 ) -> "pandas.DataFrame":
     """Read a text table or an `.xlsx` sheet into a pandas frame.
 
@@ -30,23 +36,28 @@ def read_table(
             the columns are numbered from 0.
         decimal: `"."` or `","`, where numbers such as 1,234 leave that in doubt.
         sheet: the name of a workbook's sheet; by default the first that is not empty.
+        encoding: such as `"cp1251"` or `"shift_jis"`, where the names come out garbled.
     """
-    return read_with_lines(path, header=header, decimal=decimal, sheet=sheet)[0]
+    return read_with_lines(path, header=header, decimal=decimal, sheet=sheet, encoding=encoding)[0]
 
 
 def read_with_lines(
-    path: PathLike, *, header: bool | None, decimal: str | None, sheet: str | None
+    path: PathLike, *, header: bool | None, decimal: str | None, sheet: str | None, encoding: str | None
 ) -> tuple["pandas.DataFrame", list[int]]:
     """The table, and the line of the file that each of its rows came from."""
     import pandas
 
     as_choice(decimal, "decimal", (None, ".", ","))
+    if header not in (None, True, False) or type(header) is int:
+        raise InputError(
+            f"header says whether there is one, so it must be True, False or None, not {header!r}"
+        )
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel workbook; save it as .xlsx or CSV")
-    text = None if data.startswith(b"PK\x03\x04") else decode(data, path)
+    text = None if data.startswith(b"PK\x03\x04") else decode(data, path, encoding)
     try:
-        rows, separator = (_read_sheet(data, sheet), "\t") if text is None else split_text(text)
+        rows, separator = (_read_sheet(data, sheet), ",") if text is None else split_text(text)
         if not rows:
             raise InputError("it has no rows")
         names, body = split_header(rows, separator, header)

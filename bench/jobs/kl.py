@@ -1,4 +1,4 @@
-"""50 modes on a triangle mesh beside OpenTURNS, their gradient, and draws beside GSTools and a bare product."""
+"""50 modes on a triangle mesh beside OpenTURNS, and draws beside GSTools and a bare product."""
 
 from collections.abc import Iterator
 
@@ -31,15 +31,6 @@ def run(setting: Setting) -> Iterator[Row]:
     if setting.scale > 1:
         yield Row(names[0], fit, errors=f"{fit.result.report.route}, error {fit.result.report.error:.1e}")
         return
-    if not setting.quick:
-        slope = jax.jit(jax.grad(lambda k: je.kl(k, mesh, modes=modes).variance()[side // 3]))
-        yield Row(
-            f"{names[0]}, gradient",
-            timed(lambda: slope(covariance)),
-            "its forward pass",
-            fit,
-            "within 5× (0.2×)",
-        )
 
     import gstools
     import openturns as ot

@@ -1,4 +1,4 @@
-"""Replications of an Ishigami study, beside the same loop in OpenTURNS; and what a gradient costs."""
+"""Replications of an Ishigami study, beside the same loop in OpenTURNS."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -55,17 +55,6 @@ def run(setting: Setting) -> Iterator[Row]:
     if setting.quick or setting.scale > 1:
         yield Row(job, ours, errors=errors)
         return
-
-    x, y, _ = simulate(key, new)
-    field = fit(x, y)
-    for name, function, argument in [
-        ("a spectral fit, in y", lambda y: fit(x, y).variance(new).sum(), y),
-        ("exceedance, in x", lambda x: field.exceedance(x, 5.0).sum(), x.reshape(-1, 3)),
-    ]:
-        slope, forward = (
-            timed(lambda f=f, a=argument: f(a)) for f in (jax.jit(jax.grad(function)), jax.jit(function))
-        )
-        yield Row(f"the gradient of {name}", slope, "its forward pass", forward, "0.2×")
 
     some = timed(lambda: [rival(index) for index in range(RIVAL_REPEATS)], repeats=0)
     theirs = replace(some, warm=some.warm * num / RIVAL_REPEATS)

@@ -1,4 +1,4 @@
-"""How well `fit_hetgp` predicts: three public data sets, and a function whose noise is constant."""
+"""How well `fit_hetgp` predicts: three public data sets, constant noise, and random functions at few sites."""
 
 import argparse
 import warnings
@@ -49,6 +49,17 @@ def show(data: str, method: str, y: np.ndarray, mean: np.ndarray, variance: np.n
     print(f"| {data} | {method} | {-law.logpdf(y).mean():.3f} | {rmse:.3g} | {inside:.1%} |", flush=True)
 
 
+def sparse_design(rng: np.random.Generator, sites: int) -> tuple[np.ndarray, ...]:
+    """Runs of a random function of eight inputs, and new ones: a Matérn 5/2 draw, in every other case with a kink."""
+    lengths, spread = np.exp(rng.normal(0.4, 0.8, 8)), np.sqrt(rng.chisquare(5, (300, 1)) / 5)
+    frequencies, phases = rng.normal(size=(300, 8)) / spread / lengths, rng.uniform(0, 2 * np.pi, 300)
+    x = rng.uniform(size=(sites + 500, 8))
+    mean = np.cos(x @ frequencies.T + phases) @ rng.normal(size=300)
+    mean = np.minimum(mean, np.median(mean)) if rng.integers(2) else mean
+    y = mean / mean.std() + rng.uniform(0.05, 0.3) * np.exp(x[:, 0] - 0.5) * rng.normal(size=len(x))
+    return x[:sites], y[:sites], x[sites:], y[sites:]
+
+
 def read(name: str) -> np.ndarray:
     return np.loadtxt(DATA / name, delimiter=",", skiprows=1)
 
@@ -67,6 +78,11 @@ def main() -> None:
     for name, predict in methods.items():
         moments = np.array([predict(a[:90], b[:90], a[90:]) for a, b in zip(x, y, strict=True)])
         show("constant noise", name, y[:, 90:], moments[:, 0], moments[:, 1])
+    for sites in [] if quick else [24, 48, 96]:
+        cases = [sparse_design(rng, sites) for _ in range(40)]
+        for name, predict in methods.items():
+            moments = np.array([predict(*case[:3]) for case in cases])
+            show(f"{sites} sites", name, np.array([case[3] for case in cases]), moments[:, 0], moments[:, 1])
     if quick or not DATA.exists():
         return
 

@@ -205,20 +205,21 @@ def build(
         lengthscale = lengthscale if separate else lengthscale[0]
     active = settle(table.active)
     ignored = () if is_traced(active) else tuple(np.array(table.columns.labels)[active == 0].tolist())
-    root = np.sqrt if xp is np else safe.sqrt
+    root, spread = np.sqrt if xp is np else safe.sqrt, table.values.var(axis=0)
     report = Report(
         title,
         converged=converged.all() & xp.isfinite(likelihood).all(),
         runs=len(runs.rows),
-        missing=runs.missing or None,
+        missing=runs.missing,
         sites=(present[0] > 0.5).sum(),
         training_sites=TRAINING_SITES if table.groups.size > TRAINING_SITES else None,
         outputs=runs.outputs or (outputs if several else None),
-        ignored_inputs=ignored or None,
+        ignored=ignored,
         covariance=names,
         **entries,
         lengthscale=lengthscale,
         log_likelihood=per_output(likelihood.reshape(-1) - len(runs.rows) * xp.log(table.unit)),
+        error=per_output((error**2).mean(axis=0) / xp.where(spread > 0, spread, 1)),
         loo_rmse=per_output(root((error**2).mean(axis=0)) * table.unit),
         loo_coverage_90=per_output(xp.where(xp.abs(scores) < 1.6449, 1.0, 0.0).mean(axis=0)),
     )

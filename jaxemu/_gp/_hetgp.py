@@ -248,6 +248,6 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted
     posterior = eqx.tree_at(lambda p: p.scale, fit.posterior, scale * noise_factor)
     fit = fit._replace(posterior=posterior, log_likelihood=fit.log_likelihood - change)
     # Below ten sites an input, the lengthscales overfit in a way that leaving one site out cannot show. Of many
-    # inputs few are taken to matter. The rule is empirical.
+    # inputs few are taken to matter. The rule is empirical; `bench.studies.hetgp` checks it on random functions.
     sparsity = 10 * jnp.minimum(inputs, 4 * jnp.log1p(inputs)) / present.sum()
     return fit, jnp.clip(sparsity, 1, 10) * (doubt_factor + extra) / noise_factor, noise

@@ -139,8 +139,7 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     entries["runs"] += len(runs.rows)
     entries["sites"] = parts[1].sum()
     entries["runs_since_fit"] = entries.get("runs_since_fit", 0) + len(runs.rows)
-    if runs.missing:
-        entries["missing"] = entries.get("missing", 0) + runs.missing
+    entries["missing"] += runs.missing
     changed = (
         posteriors,
         to_device(groups.first(design, weight[:, 0])),

@@ -75,7 +75,7 @@ def fit_pce(
         **entries,
         runs=len(runs.y),
         error=xp.reshape(errors[1], shape),
-        missing=runs.missing or None,
+        missing=runs.missing,
         ignored=space.ignored,
     )
     variance = to_device(xp.reshape(errors[0] * scale**2, shape))

@@ -127,14 +127,12 @@ def fit_spectral(
         q=chosen.q,
         terms=size,
         modes=xp.minimum(rank, kept),
+        requested_modes=modes,
         explained=xp.where(rank > 0, eigenvalues.sum() / xp.where(rank > 0, total, 1), 1.0),
         latent=latent,
         noise_sd=xp.sqrt(jax.lax.stop_gradient(noise) if traced else noise) * scale,
         error=error,
         ignored=space.ignored,
-        note=f"{modes} modes were asked for, but the trajectories span {kept}"
-        if kept < (modes or 0)
-        else None,
     )
     shift = centre * (np.arange(size) == 0).astype(centre.dtype)
     return SpectralField(

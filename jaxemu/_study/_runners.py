@@ -10,12 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
 from .._core.errors import InputError
 from ._batches import Batch
 from ._code_space import CodeSpace
+
+try:
+    from jax.extend.core import jaxprs_in_params
+except ImportError:  # Before JAX 0.10.
+    from jax.core import jaxprs_in_params  # pyright: ignore[reportAttributeAccessIssue]
 
 Experiment = Callable[[jax.Array], Any]
 

@@ -1,7 +1,6 @@
 """One sweep of a cross whose ranks and fibres adapt: a host loop over jitted steps on padded shapes."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from jaxemu_kernels import cross
 from jaxemu_kernels.staging import bucket
 
 from .._core.checks import check_limit, float_type
+from .._core.quasi import sobol_net
 from . import _fibres
 from ._fibres import Ends
 
@@ -153,13 +153,9 @@ def pool_size(cap: int) -> int:
     return padded(int(cap / _FILL), 64)
 
 
-@functools.lru_cache(maxsize=16)
 def net(count: int, dimension: int) -> np.ndarray:
     """`(count, dimension)` Sobol' points as 32-bit fractions, the last coordinates the most evenly spread."""
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimension, rng=np.random.default_rng(0)).random_base2((count - 1).bit_length())
-    return (points[:count, ::-1] * 2.0**32).astype(np.uint32)
+    return sobol_net(count, dimension)[:, ::-1]
 
 
 def candidates(count: int, shift: Any) -> Any:

@@ -77,6 +77,7 @@ def test_equals_a_dense_computation_on_all_runs(method):
     assert_close(model.epistemic_covariance(NEW), covariance)
     assert_close(model.variance(NEW), np.diag(covariance) + model.noise_variance(NEW))
     assert_close(model.report.log_likelihood, likelihood)
+    assert_close(model.report.error, model.report.loo_rmse**2 / Y.var())
     assert (model.report.converged, model.report.runs, model.report.sites) == (True, len(X), 30)
 
 
@@ -314,7 +315,7 @@ def test_constant_outputs_and_replicates_that_agree(method):
 def test_a_constant_input_and_missing_outputs_are_reported():
     x = pd.DataFrame({"a": X[:, 0], "idle": 3.0})
     model = je.fit_hetgp(x, np.where(np.arange(len(X)) < 2, np.nan, Y))
-    assert (model.report.ignored_inputs, model.report.missing) == (("idle",), 2)
+    assert (model.report.ignored, model.report.missing) == (("idle",), 2)
     assert_close(model.variance(NEW), model.variance(NEW * [1, 50]))
 
 

@@ -59,7 +59,7 @@ def test_gaps_are_counted_and_filled():
 def test_no_more_modes_than_the_rank():
     field = fit(X, parabolas(X, noise=0), modes=5)
     assert field.eigenvalues.shape == (2,)
-    assert "5 modes were asked for" in field.report.note
+    assert field.report.modes < field.report.requested_modes == 5
     assert fit(X, parabolas(X, 2), modes=5).report.modes == 1
 
 

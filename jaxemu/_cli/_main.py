@@ -25,10 +25,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _window(text: str) -> tuple[int, ...]:
-    try:
-        return tuple(int(size) for size in text.lower().replace("x", ",").split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be sizes such as 45,45, not {text!r}") from None
+    sizes = [size.strip() for size in text.lower().replace("x", ",").split(",")]
+    if not all(size.isdecimal() and int(size) for size in sizes):
+        raise argparse.ArgumentTypeError(f"must be sizes such as 45,45, not {text!r}")
+    return tuple(map(int, sizes))
 
 
 def _parser() -> argparse.ArgumentParser:

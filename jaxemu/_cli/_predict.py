@@ -5,16 +5,16 @@ import sys
 
 import numpy as np
 
-from ._tables import load_emulator, output_labels, read_points, write_csv
+from ._models import load_emulator, output_labels, outputs_last, read_points
+from ._tables import write_csv
 
 
 def run(options: argparse.Namespace) -> None:
     model = load_emulator(options.model)
     x = read_points(model, options)
-    quantiles = np.asarray(model.quantile(x, [0.05, 0.5, 0.95]))
-    results = np.stack(
-        [np.asarray(model.mean(x)), np.sqrt(np.asarray(model.variance(x))), *quantiles], axis=-1
-    )
+    quantiles = outputs_last(model, model.quantile(x, [0.05, 0.5, 0.95]), 1)
+    mean, variance = (outputs_last(model, result, 0) for result in (model.mean(x), model.variance(x)))
+    results = np.stack([mean, np.sqrt(variance), *quantiles], axis=-1)
     names = ["mean", "sd", "q05", "q50", "q95"]
     if results.ndim == 3 and results.shape[1] > 1:
         names = [f"{output}_{name}" for output in output_labels(model, results.shape[1]) for name in names]

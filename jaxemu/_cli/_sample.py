@@ -11,7 +11,8 @@ from .._core.checks import as_count, check_limit
 from .._core.errors import InputError
 from .._core.files import replacing
 from ._fields import check_fields_path, write_fields
-from ._tables import check_target, load_emulator, output_labels, read_points, write_csv
+from ._models import input_labels, load_emulator, output_labels, outputs_last, own_points, read_points
+from ._tables import check_target, write_csv
 
 _MAX_VALUES = 2**29
 
@@ -26,13 +27,9 @@ def run(options: argparse.Namespace) -> None:
         x = read_points(model, options)
         points, labels = x.to_numpy(), list(x.columns)
     else:
-        try:
-            x, points = None, np.asarray(model._columns.restore(np.asarray(model._grid()[0])))
-        except InputError:
-            raise InputError(
-                "this model has no grid of its own; give a TABLE of the points to draw at"
-            ) from None
-        labels = list(model._columns.labels)
+        x, points, labels = None, own_points(model), list(input_labels(model))
+        if points is None:
+            raise InputError("this model has no grid of its own; give a TABLE of the points to draw at")
     check_limit(
         num * len(points), _MAX_VALUES, "--num times the number of points", "draw in parts, with other seeds"
     )
@@ -43,10 +40,10 @@ def run(options: argparse.Namespace) -> None:
     elif suffix in (".gslib", ".sgems", ".xlsx"):
         raise InputError(f"draws at a table's points cannot be written as {suffix}; use .csv or .npy")
 
-    draws = np.asarray(model.sample(jax.random.key(options.seed), x, num=num))
+    draws = model.sample(jax.random.key(options.seed), x, num=num)
     if as_arrays:
         return write_fields(str(options.out), draws)
-    values = draws.reshape(num, len(points), -1)
+    values = outputs_last(model, draws, 1).reshape(num, len(points), -1)
     outputs = [f"{name}_" for name in output_labels(model, values.shape[2])] if values.shape[2] > 1 else [""]
     labels += [f"{output}draw{i + 1}" for output in outputs for i in range(num)]
     table = np.hstack([points, values.transpose(1, 2, 0).reshape(len(points), -1)])

@@ -5,7 +5,6 @@ import csv
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any, TextIO
 
@@ -13,9 +12,7 @@ import numpy as np
 import pandas
 
 from .._core.columns import find_column
-from .._core.emulator import Emulator
 from .._core.errors import InputError
-from .._storage import load
 from ..io._numbers import is_missing, is_number
 from ..io._table import read_with_lines
 
@@ -29,7 +26,7 @@ _SUMMARY = re.compile(
 class Table:
     path: str
     frame: pandas.DataFrame
-    lines: list[int]
+    lines: Sequence[int]
 
     @classmethod
     def read(cls, options: argparse.Namespace) -> "Table":
@@ -52,6 +49,9 @@ class Table:
     def names(self) -> tuple[str, ...]:
         """Without a header, the columns are called 1, 2, ..."""
         return tuple(name if isinstance(name, str) else str(name + 1) for name in self.frame.columns)
+
+    def has(self, name: str) -> bool:
+        return name.casefold() in map(str.casefold, self.names)
 
     def find(self, name: str) -> int:
         try:
@@ -103,56 +103,17 @@ class Table:
         return pandas.DataFrame(self.numbers(columns), columns=[self.names[j] for j in columns])
 
 
-def load_emulator(path: str) -> Emulator:
-    model = load(path)
-    if not isinstance(model, Emulator):
-        raise InputError(f"{path} holds a {type(model).__name__}, not an emulator; use it from Python")
-    return model
-
-
-def read_points(model: Emulator, options: argparse.Namespace) -> pandas.DataFrame:
-    """The table's columns that are the model's inputs, with a warning if they lie far from its data."""
-    table, columns = Table.read(options), model._columns
-    if columns.names and isinstance(table.frame.columns[0], str):
-        found = [table.find(name) for name in columns.names]
-    elif set(columns.labels) <= set(table.names):
-        found = [table.find(label) for label in columns.labels]
-    elif len(found := table.numeric()) != columns.dimension:
-        raise InputError(
-            f"{table.path} has {len(found)} columns of numbers but the model has {columns.dimension} input(s); "
-            f"keep only those, or call them {', '.join(columns.labels)}"
-        )
-    points = table.inputs(found)
-    points.columns = list(columns.names or points.columns)
-    if columns.extent is not None:
-        (lower, upper), values = (
-            np.asarray(columns.extent),
-            np.asarray(columns.standardise(points.to_numpy())),
-        )
-        far = np.abs(values - (lower + upper) / 2) > 0.6 * (upper - lower) + 1e-9
-        if far.any():
-            row, column = np.argwhere(far)[0]
-            warnings.warn(
-                f"{far.any(axis=1).sum()} row(s) lie far outside the data that the model was fitted to, the first in "
-                f"line {table.lines[row]}, column {points.columns[column]!r}; do not trust the results there",
-                stacklevel=1,
-            )
-    return points
-
-
 def check_target(path: str, *sources: str | None) -> None:
     """Refuse, before any work, a file that cannot be written or that the command is reading."""
     if any(s and os.path.exists(s) and os.path.exists(path) and os.path.samefile(s, path) for s in sources):
         raise InputError(f"{path} is an input of this command and would be overwritten; name another file")
-    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
-        raise InputError(
-            f"cannot write {path}: "
-            + ("it is a folder" if os.path.isdir(path) else "its folder does not exist")
-        )
-
-
-def output_labels(model: Emulator, count: int) -> tuple[str, ...]:
-    return getattr(model, "_outputs", None) or tuple(f"y{k + 1}" for k in range(count))
+    folder = os.path.dirname(path) or "."
+    if os.path.isdir(path):
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not os.path.isdir(folder):
+        raise InputError(f"cannot write {path}: its folder does not exist")
+    if not os.path.exists(path) and not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: its folder is read-only")
 
 
 def write_csv(stream: TextIO, names: Sequence[str], values: np.ndarray) -> None:

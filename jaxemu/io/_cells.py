@@ -24,6 +24,10 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def check_cells(count: int) -> None:
+    check_limit(count, MAX_CELLS, "the number of cells", "split the file")
+
+
 def split_text(text: str) -> tuple[list[Row], str]:
     """The rows that are not blank, and their separator; `" "` stands for any run of white space."""
     lines = [line for line in text[-200_000:].split("\n") if line.strip()][-40:]
@@ -45,7 +49,7 @@ def split_text(text: str) -> tuple[list[Row], str]:
     ):
         separator = ";"  # One column with decimal commas.
     cells = text.count(separator) if separator != " " else text.count("\n") * len("".join(lines[-1:]).split())
-    check_limit(max(cells, text.count("\n")), MAX_CELLS, "the number of cells", "split the file")
+    check_cells(max(cells, text.count("\n")))
     return _split(text, separator), separator
 
 
@@ -150,12 +154,13 @@ def split_header(rows: list[Row], separator: str, header: bool | None) -> tuple[
         raise InputError("it has a header but no rows")
     width = max(width, len(names or ()))
     for row in body:
-        if len(row.cells) < width or _filled(row.cells) > width:
+        if len(row.cells) < width or any(row.cells[width:]):
             raise InputError(
                 f"line {row.line} has {_filled(row.cells)} cell(s) where the table has {width} columns; "
                 "write NA for a missing value, and start a line of remarks with #"
             )
-    return names and names + [""] * (width - len(names)), [Row(row.line, row.cells[:width]) for row in body]
+        del row.cells[width:]
+    return names and names + [""] * (width - len(names)), body
 
 
 def _named_header(above: list[Row], width: int, separator: str, labelled: bool) -> list[str] | None:

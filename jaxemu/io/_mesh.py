@@ -82,10 +82,10 @@ def read_mesh(path: PathLike) -> Any:
         raise InputError(f"cannot use {path}: {error}") from error
 
 
-def write_mesh(path: PathLike, domain: Any, fields: Mapping[str, Any] | None = None) -> None:
+def write_mesh(path: PathLike, domain: Any, variables: Mapping[str, Any] | None = None) -> None:
     """Write a `Mesh` or `Points`, with values at its nodes, as a `.vtu` or `.vtk` file for ParaView.
 
-    Each of `fields` is `(n,)`, or `(num, n)`, which is written as `name_0`, `name_1` and so on. A failure
+    Each of `variables` is `(n,)`, or `(num, n)`, which is written as `name_0`, `name_1` and so on. A failure
     leaves an earlier file whole.
     """
     from ..domains import Mesh, Points
@@ -107,20 +107,20 @@ def write_mesh(path: PathLike, domain: Any, fields: Mapping[str, Any] | None = N
         cells = [(MESHIO_NAMES[kind], block) for kind, block in domain.cells.items()]
     else:
         cells = [("vertex", np.arange(len(points))[:, None])]
-    data = {_escaped(name, suffix): values for name, values in _columns(fields, len(points)).items()}
+    data = {_escaped(name, suffix): values for name, values in _columns(variables, len(points)).items()}
     with replacing(path) as scratch, _quiet():
         meshio.write(scratch, meshio.Mesh(points, cells, point_data=data), file_format=suffix[1:])
 
 
-def _columns(fields: Any, count: int) -> dict[str, np.ndarray]:
-    if not isinstance(fields, Mapping | None):
-        raise InputError("fields must map names to values at the nodes, as in {'modulus': values}")
+def _columns(variables: Any, count: int) -> dict[str, np.ndarray]:
+    if not isinstance(variables, Mapping | None):
+        raise InputError("variables must map names to values at the nodes, as in {'modulus': values}")
     columns = {}
-    for name, given in (fields or {}).items():
-        values = np.asarray(as_array(given, f"fields[{name!r}]", missing=True))
+    for name, given in (variables or {}).items():
+        values = np.asarray(as_array(given, f"variables[{name!r}]", missing=True))
         if values.ndim not in (1, 2) or values.shape[-1] != count:
             raise InputError(
-                f"fields[{name!r}] must have shape ({count},) or (num, {count}), but has {values.shape}; "
+                f"variables[{name!r}] must have shape ({count},) or (num, {count}), but has {values.shape}; "
                 "transpose modes to put them first"
             )
         digits = len(str(len(values) - 1))
@@ -130,7 +130,7 @@ def _columns(fields: Any, count: int) -> dict[str, np.ndarray]:
             else {f"{name}_{i:0{digits}}": v for i, v in enumerate(values)}
         )
         if "" in rows or (rows.keys() & columns.keys()):
-            raise InputError(f"fields has an empty or repeated name, from {name!r}; rename it")
+            raise InputError(f"variables has an empty or repeated name, from {name!r}; rename it")
         columns |= rows
     return columns
 

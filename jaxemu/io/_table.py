@@ -2,19 +2,24 @@
 
 import io
 import re
-import warnings
-import zipfile
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._core.checks import as_choice, check_limit
+import numpy as np
+
+from .._core.checks import as_choice
 from .._core.encodings import decode
 from .._core.errors import InputError
-from .._core.files import MAX_FILE_BYTES, PathLike, read_bytes
-from ._cells import MAX_CELLS, Row, split_header, split_text
+from .._core.files import PathLike, read_bytes
+from ._cells import Row, check_cells, split_header, split_text
 from ._numbers import decimal_mark, parse_column
+from ._sheets import read_sheet
 
 if TYPE_CHECKING:
     import pandas
+
+# How many lines of a long file show its layout.
+_HEAD = 1000
 
 
 def read_table(
@@ -43,7 +48,7 @@ def read_table(
 
 def read_with_lines(
     path: PathLike, *, header: bool | None, decimal: str | None, sheet: str | None, encoding: str | None
-) -> tuple["pandas.DataFrame", list[int]]:
+) -> tuple["pandas.DataFrame", Sequence[int]]:
     """The table, and the line of the file that each of its rows came from."""
     import pandas
 
@@ -57,57 +62,72 @@ def read_with_lines(
         raise InputError(f"{path} is an old or encrypted Excel workbook; save it as .xlsx or CSV")
     text = None if data.startswith(b"PK\x03\x04") else decode(data, path, encoding)
     try:
-        rows, separator = (_read_sheet(data, sheet), ",") if text is None else split_text(text)
-        if not rows:
-            raise InputError("it has no rows")
-        names, body = split_header(rows, separator, header)
-        lines, columns = [row.line for row in body], list(zip(*(row.cells for row in body), strict=True))
-        decimal = decimal or decimal_mark(columns, lines, separator)
+        if text is None:
+            table = _parse(read_sheet(data, sheet), ",", header, decimal)
+        else:
+            table = _long_and_plain(text, header, decimal) or _parse(*split_text(text), header, decimal)
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from error
 
-    parsed = [parse_column(cells, decimal) for cells in columns]
-    texts = ([cell or None for cell in cells] for cells in columns)
-    frame = pandas.DataFrame(
-        {j: a if a is not None else b for j, (a, b) in enumerate(zip(parsed, texts, strict=True))}
-    )
-    if names:
+    frame = pandas.DataFrame(dict(enumerate(table.columns)))
+    if table.names:
         # An apostrophe is how jaxemu, like a spreadsheet, keeps a name from being read as a formula.
         frame.columns = [
-            re.sub(r"^'(?=[=+\-@])", "", name) or f"unnamed {j + 1}" for j, name in enumerate(names)
+            re.sub(r"^'(?=[=+\-@])", "", name) or f"unnamed {j + 1}" for j, name in enumerate(table.names)
         ]
-    return frame, lines
+    return frame, table.lines
 
 
-def _read_sheet(data: bytes, name: str | None) -> list[Row]:
-    import openpyxl
+class _Parsed(NamedTuple):
+    names: list[str] | None
+    columns: list[Any]
+    """Each is an array of numbers or a list of text."""
+    lines: Sequence[int]
+    decimal: str
 
-    def text(value: Any) -> str:
-        return "" if value is None else str(value).strip()
 
+def _parse(rows: list[Row], separator: str, header: bool | None, decimal: str | None) -> _Parsed:
+    if not rows:
+        raise InputError("it has no rows")
+    names, body = split_header(rows, separator, header)
+    lines, columns = [row.line for row in body], list(zip(*(row.cells for row in body), strict=True))
+    decimal = decimal or decimal_mark(columns, lines, separator)
+    parsed = [
+        [cell or None for cell in cells] if (numbers := parse_column(cells, decimal)) is None else numbers
+        for cells in columns
+    ]
+    return _Parsed(names, parsed, lines, decimal)
+
+
+def _long_and_plain(text: str, header: bool | None, decimal: str | None) -> _Parsed | None:
+    """A long table that goes on in plain numbers as it began, which NumPy reads far faster. Else `None`."""
+    *top, rest = text.split("\n", _HEAD)
+    if len(top) < _HEAD or not (rest := rest.rstrip()):
+        return None
     try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        check_limit(size, MAX_FILE_BYTES, "its unpacked size in bytes", "save it as CSV")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which hold no values.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            if name is not None and name not in book.sheetnames:
-                raise InputError(f"it has no sheet {name!r}; its sheets are {', '.join(book.sheetnames)}")
-            for sheet in [book[name]] if name else book.worksheets:
-                sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
-                rows = [
-                    Row(i + 1, list(map(text, row)))
-                    for i, row in enumerate(sheet.iter_rows(values_only=True))
-                ]
-                if rows := [row for row in rows if any(row.cells)]:
-                    left = min(next(j for j, cell in enumerate(row.cells) if cell) for row in rows)
-                    right = max(len(row.cells) for row in rows)
-                    check_limit(len(rows) * right, MAX_CELLS, "the number of cells", "split the sheet")
-                    return [
-                        Row(row.line, (row.cells + [""] * (right - len(row.cells)))[left:]) for row in rows
-                    ]
+        rows, separator = split_text("\n".join(top))
+        head = _parse(rows, separator, header, decimal)
     except InputError:
-        raise
-    except Exception as error:  # A damaged workbook fails in any of openpyxl's parsers.
-        raise InputError(f"it is not a readable .xlsx workbook ({error})") from error
-    return []
+        return None
+    if len(head.lines) < _HEAD // 2 or not all(isinstance(column, np.ndarray) for column in head.columns):
+        return None
+    count, whole = rest.count("\n") + 1, [column.dtype.kind == "i" for column in head.columns]
+    check_cells((count + len(head.lines)) * len(whole))
+    plain = rest.encode()
+    if (
+        head.decimal != "."
+        or (all(whole) and separator in ";\t" and b"." in plain)  # Such a point may group thousands.
+        or plain.translate(None, b"0123456789+-.eE \n" + separator.encode())
+    ):
+        return None
+    try:
+        values = np.loadtxt(io.BytesIO(plain), delimiter=None if separator == " " else separator, ndmin=2)
+    except ValueError:
+        return None
+    if values.shape != (count, len(whole)) or (np.abs(values[:, whole]) > 2**53).any():
+        return None
+    columns = [
+        np.concatenate([first, more.astype(np.int64) if counts and not (more % 1).any() else more])
+        for first, more, counts in zip(head.columns, values.T, whole, strict=True)
+    ]
+    return head._replace(columns=columns, lines=[*head.lines, *range(_HEAD + 1, _HEAD + 1 + count)])

@@ -1,0 +1,88 @@
+"""A saved model as the command sees it: its inputs, where it can be trusted, and its own points."""
+
+import argparse
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas
+
+from .._core.emulator import Emulator
+from .._core.errors import InputError
+from .._core.saved import CLASSES
+from .._storage import load
+from ._tables import Table
+
+
+def load_emulator(path: str) -> Emulator:
+    model = load(path)
+    if not isinstance(model, Emulator):
+        raise InputError(f"{path} holds a {type(model).__name__}, not an emulator; use it from Python")
+    return model
+
+
+def input_labels(model: Emulator) -> tuple[str, ...]:
+    """On NURBS the inputs are parameters, and then the patch's number if there are several."""
+    domain: Any = getattr(model, "domain", None)
+    several = isinstance(domain, tuple)
+    knots = getattr(domain[0] if several else domain, "knots", None)
+    if knots is None:
+        return model._columns.labels
+    return tuple(f"u{i + 1}" for i in range(len(knots))) + ("patch",) * several
+
+
+def output_labels(model: Emulator, count: int) -> tuple[str, ...]:
+    return getattr(model, "_outputs", None) or tuple(f"y{k + 1}" for k in range(count))
+
+
+def outputs_last(model: Emulator, result: Any, points: int) -> np.ndarray:
+    """`result` with its points on the axis `points`, where an emulated field has its several realisations."""
+    array = np.asarray(result)
+    return np.moveaxis(array, -1, points) if type(model) is CLASSES.get("kl.emulator") else array
+
+
+def own_points(model: Emulator) -> np.ndarray | None:
+    """The `(n, d)` nodes of the model's mesh or the cells of its grid, if it has either."""
+    domain: Any = getattr(model, "domain", None)
+    if hasattr(domain, "points"):
+        return np.asarray(domain.points)
+    try:
+        return np.asarray(model._columns.restore(np.asarray(model._grid()[0])))
+    except InputError:
+        return None
+
+
+def _bounds(model: Emulator) -> np.ndarray | None:
+    """`(2, d)`: the box around the model's data or its domain. NURBS refuse a point outside by themselves."""
+    domain: Any = getattr(model, "domain", None)
+    if model._columns.extent is not None:
+        return np.asarray(model._columns.restore(np.asarray(model._columns.extent)))
+    if hasattr(domain, "lower"):
+        return np.array([domain.lower, domain.upper])
+    points = own_points(model)
+    return None if points is None else np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def read_points(model: Emulator, options: argparse.Namespace) -> pandas.DataFrame:
+    """The table's columns that are the model's inputs, with a warning if they lie far from its data."""
+    table, labels, named = Table.read(options), input_labels(model), model._columns.names
+    if (named and isinstance(table.frame.columns[0], str)) or all(map(table.has, labels)):
+        found = [table.find(label) for label in labels]
+    elif len(found := table.numeric()) != len(labels):
+        raise InputError(
+            f"{table.path} has {len(found)} columns of numbers but the model has {len(labels)} input(s); "
+            f"keep only those, or call them {', '.join(labels)}"
+        )
+    points = table.inputs(found)
+    points.columns = list(named or points.columns)
+    if (bounds := _bounds(model)) is not None:
+        slack = 0.1 * (bounds[1] - bounds[0]) + 1e-9 * np.abs(bounds).max(axis=0)
+        far = (points.to_numpy() < bounds[0] - slack) | (points.to_numpy() > bounds[1] + slack)
+        if far.any():
+            row, column = np.argwhere(far)[0]
+            warnings.warn(
+                f"{far.any(axis=1).sum()} row(s) lie far outside the model's data or domain, the first in line "
+                f"{table.lines[row]}, column {points.columns[column]!r}; do not trust the results there",
+                stacklevel=1,
+            )
+    return points

@@ -10,7 +10,7 @@ from jaxemu_kernels import conditioning, scattered
 from jaxemu_kernels.spectrum import settled_pairs
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .checks import Data, as_array, check_limit, is_traced, to_device
+from .checks import Data, as_array, check_limit, is_traced, namespace, settle, to_device
 from .columns import Columns
 from .emulator import Shape
 from .errors import InputError, warn_accuracy
@@ -115,7 +115,7 @@ def read_measurements(field: RandomField, x: Any, y: Any, noise: Any) -> tuple[j
     if isinstance(variances, np.ndarray) and variances.min() < 0:
         raise InputError(f"noise is a variance and cannot be negative, but is {variances.min():g}")
     values = values.reshape(-1)
-    variances = (np if isinstance(variances, np.ndarray) else jnp).broadcast_to(variances, shape).reshape(-1)
+    variances = namespace(variances).broadcast_to(variances, shape).reshape(-1)
     rows = np.flatnonzero(~np.isnan(values)) if isinstance(values, np.ndarray) else np.arange(len(values))
     if len(rows) == 0:
         raise InputError("y holds only NaN; give at least one measurement")
@@ -142,8 +142,13 @@ def condition_at(
     """`condition` for measurements that `read_measurements` has checked."""
     size = field.law.dimension
     check_limit(len(y) * size, MAX_ENTRIES, "measurements times modes", "use fewer of either")
-    shift, left, right, misfits = _update(field, points, to_device(y), to_device(noise))
-    misfits = misfits if is_traced(misfits) else jax.device_get(misfits)
+    shift, left, right, misfits, defined = _update(field, points, to_device(y), to_device(noise))
+    misfits, defined = settle((misfits, defined))
+    if not is_traced(defined) and not defined.all():
+        raise InputError(
+            f"x has measurement {defined.argmin()} where the field has no value, such as an inactive cell; "
+            "leave it out"
+        )
     misfit = misfits.max()
     converged = misfit <= (1e-5 if shift.dtype == np.float64 else 1e-2)
     if not is_traced(misfit) and not converged:
@@ -154,7 +159,7 @@ def condition_at(
         converged=converged & field.report.converged,
         modes=size,
         measurements=earlier + len(y),
-        missing=missing or None,
+        missing=missing,
         misfit=misfit,
     )
     prior = field._prior if isinstance(field, ConditionedField) else field
@@ -207,4 +212,4 @@ def _update(field: LinearField, points: jax.Array, y: jax.Array, noise: jax.Arra
         right = jnp.concatenate([field._right, right])
         if len(right) > len(shift):
             left, right = left @ right, jnp.eye(len(shift), dtype=y.dtype)
-    return shift, left, right, jax.lax.stop_gradient(misfits)
+    return shift, left, right, jax.lax.stop_gradient(misfits), ~jnp.isnan(mean)

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .checks import as_array, as_count, as_key, to_device
+from .checks import Data, as_array, as_key, to_device
 from .columns import Columns
 from .errors import InputError
+from .law import as_draws
 from .report import Report
 
 Shape = tuple[int, ...]
@@ -22,7 +23,7 @@ class Emulator(eqx.Module):
 
     `x` is `(n, d)`, or `(n,)` for one input: an array, a list or a pandas frame. Several outputs add a last
     axis to every result. A model that lives on a grid or a mesh may be called without `x`, and then gives
-    results in that grid's shape.
+    results in that grid's shape; levels or thresholds may then stand first, as in `field.quantile(0.9)`.
     """
 
     # A subclass writes the abstract methods, as pure functions of `(n, d)` points that `_columns` has
@@ -86,20 +87,19 @@ class Emulator(eqx.Module):
 
     def quantile(self, x: Any = None, q: Any = None) -> jax.Array:
         """The quantile at level `q` in (0, 1): `(n,)`, or `(len(q), n)` for several levels."""
-        x, levels = _split(x, q, "q")
-        if isinstance(levels, np.ndarray) and ((levels <= 0) | (levels >= 1)).any():
-            raise InputError(f"q must lie strictly between 0 and 1 (0.95, not 95), but is {levels}")
+        x, levels = (None, as_levels(x)) if q is None else (x, as_levels(q))
         return self._at("_quantile", x, to_device(levels), axis=levels.ndim)
 
     def exceedance(self, x: Any = None, threshold: Any = None) -> jax.Array:
         """P(Y > threshold): `(n,)`, or `(len(threshold), n)` for several thresholds."""
-        x, thresholds = _split(x, threshold, "threshold")
+        x, threshold = (None, x) if threshold is None else (x, threshold)
+        thresholds = as_list(threshold, "threshold")
         return self._at("_exceedance", x, to_device(thresholds), axis=thresholds.ndim)
 
     def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
         """`(num, n)` new runs. Gradients flow to `x` and to the model."""
         points, shape = self._locate(x)
-        return _sample(self, as_key(key), points, as_count(num, "num"), shape)
+        return _sample(self, as_key(key), points, as_draws(num, len(points)), shape)
 
     def distribution(self, x: Any = None) -> Any:
         """The law at each point as a TensorFlow Probability distribution with batch shape `(n,)`."""
@@ -112,14 +112,20 @@ class Emulator(eqx.Module):
         return self.report._repr_html_()
 
 
-def _split(x: Any, values: Any, name: str) -> tuple[Any, Any]:
-    """Check levels or thresholds. Where `x` is left out they may stand first, as in `field.quantile(0.9)`."""
-    if values is None:
-        x, values = None, x
+def as_list(values: Any, name: str) -> Data:
+    """A number, or a list of them."""
     array = as_array(values, name)
     if array.ndim > 1 or array.size == 0:
         raise InputError(f"{name} must be a number or a list of numbers, but has shape {array.shape}")
-    return x, array
+    return array
+
+
+def as_levels(q: Any) -> Data:
+    """The level of a quantile, or a list of them."""
+    levels = as_list(q, "q")
+    if isinstance(levels, np.ndarray) and ((levels <= 0) | (levels >= 1)).any():
+        raise InputError(f"q must lie strictly between 0 and 1 (0.95, not 95), but is {levels}")
+    return levels
 
 
 def unflatten(result: jax.Array, axis: int, shape: Shape) -> jax.Array:

@@ -11,10 +11,10 @@ from jaxemu_kernels import mixture, safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from . import normal, tfp
-from .checks import as_array, as_count, as_key, to_device
+from .checks import as_array, as_key, check_limit, to_device
 from .emulator import Emulator, Shape, unflatten
 from .errors import InputError
-from .law import Law, StandardNormal
+from .law import MAX_RESULT, Law, StandardNormal, as_draws
 from .quasi import normal_points
 
 # The width of the kernel that smooths the fixed sample, in standard deviations of the field. It makes
@@ -135,12 +135,13 @@ class RandomField(Emulator):
     def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
         """`(num, n)` new fields, with their noise. Gradients flow to `x` and to the model."""
         points, shape = self._locate(x)
-        return self._draw(as_key(key), points, as_count(num, "num"), shape)
+        return self._draw(as_key(key), points, as_draws(num, len(points)), shape)
 
     def covariance(self, x: Any = None, x2: Any = None) -> jax.Array:
         """The covariance of the smooth field between `x` and `x2` (by default `x` again), `(n, m)`."""
         first, shape = self._locate(x)
         second, shape2 = (first, shape) if x2 is None else self._locate(x2, "x2")
+        check_limit(len(first) * len(second), MAX_RESULT, "the number of covariances", "give fewer points")
         return _covariance(self, first, second, shape + shape2)
 
     def modes(self, x: Any = None) -> jax.Array:

@@ -9,9 +9,18 @@ import jax
 
 from jaxemu_kernels.staging import kernel
 
-from .checks import as_array, as_count, as_key, float_type, to_device
+from .checks import as_array, as_count, as_key, check_limit, float_type, to_device
 from .errors import InputError
 from .saved import saved
+
+MAX_RESULT = 2**33
+
+
+def as_draws(num: Any, size: int) -> int:
+    """How many draws to make, of `size` values each."""
+    count = as_count(num, "num")
+    check_limit(count * size, MAX_RESULT, "the number of values to draw", "lower num, and draw in parts")
+    return count
 
 
 class Law(eqx.Module):
@@ -33,7 +42,7 @@ class Law(eqx.Module):
 
     def sample(self, key: Any, *, num: int) -> jax.Array:
         """`(num, dimension)` independent draws."""
-        return _sample(self, as_key(key), as_count(num, "num"))
+        return _sample(self, as_key(key), as_draws(num, self.dimension))
 
     def log_prob(self, z: Any) -> jax.Array:
         """The log density at `z`, `(..., dimension)`, with shape `(...)`."""

@@ -42,11 +42,12 @@ class Cells(eqx.Module):
         mean = xp.where(active, rows.mean(axis=0), 0)
         if xp is np:
             mean = np.where(lower == upper, lower, mean)  # A fixed cell keeps its value to the last digit.
-        scale = xp.where(active, upper - lower, 0).max()
+        varies = upper - lower > 1e-14 * xp.maximum(xp.abs(lower), xp.abs(upper))  # Beyond rounding.
+        scale = xp.where(varies, upper - lower, 0).max()
         scale = xp.where(scale > 0, scale, 1.0)
         if xp is np:
             deviations = np.zeros((size, rows.shape[1]))
-            np.subtract(rows, mean, out=deviations[: len(rows)], where=active)
+            np.subtract(rows, mean, out=deviations[: len(rows)], where=varies)
             deviations /= scale
         else:
             deviations = padded((rows - mean[None, :]) / scale, size)

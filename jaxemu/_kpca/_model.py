@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import as_array, as_count, as_key, to_device
+from .._core.checks import as_array, to_device
 from .._core.columns import Columns
 from .._core.emulator import Shape
 from .._core.errors import InputError
 from .._core.field import LinearField, RandomField
-from .._core.law import Law
+from .._core.law import Law, as_draws
 from .._core.quasi import normal_points
 from .._core.report import Report
 from .._core.saved import saved
@@ -127,7 +127,7 @@ class KernelPCAField(_Encoding):
     def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
         """`(num, *grid)` new fields, or their `(num, n)` values at `x`."""
         if x is None:
-            return _realize_grid(self, self.law.sample(as_key(key), num=as_count(num, "num")))
+            return _realize_grid(self, self.law.sample(key, num=as_draws(num, self._cells.active.size)))
         return super().sample(key, x, num=num)
 
 

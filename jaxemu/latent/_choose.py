@@ -28,7 +28,11 @@ def choose(samples: np.ndarray, weights: np.ndarray) -> str:
         return "gaussian"
     # Sorting forgets the rows' order. Dealing them out in turn would make the folds too much alike.
     samples = samples[:, np.lexsort(samples[::-1].round(5))]
-    folds = np.random.RandomState(0).permutation(count) % _FOLDS
+    # Equal rows share a fold, or a law that copies its data would win. A few distinct rows are true atoms.
+    groups = np.cumsum(np.r_[0, np.diff(samples.round(5), axis=1).any(axis=0)])
+    groups = groups if groups[-1] + 1 >= _FEWEST_ROWS else np.arange(count)
+    distinct = groups[-1] + 1
+    folds = np.random.RandomState(0).permutation(distinct)[groups] % _FOLDS
     tried = range(min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_ROWS / count)))
     splits = [(samples[:, folds != fold], samples[:, folds == fold]) for fold in tried]
 
@@ -39,7 +43,7 @@ def choose(samples: np.ndarray, weights: np.ndarray) -> str:
         densities = np.hstack([_log_densities(kind, train, test) for train, test in splits])
         scores = weights @ np.logaddexp(densities, floor)
         gain = scores if best_scores is None else scores - best_scores
-        if best_scores is None or gain.mean() > 0.5 * gain.std() / math.sqrt(len(gain)):
+        if best_scores is None or gain.mean() > 0.5 * gain.std() / math.sqrt(len(gain) * distinct / count):
             best, best_scores = kind, scores
     return best
 

@@ -65,14 +65,12 @@ def fit(samples: Any, kind: str = "auto") -> FittedLaw:
     ('nonparametric', (5, 2))
     """
     kind = as_choice(kind, "kind", KINDS)
-    values, _ = as_points(samples, "samples")
+    _check_columns(getattr(samples, "shape", ()), kind)
+    values, names = as_points(samples, "samples")
+    _check_columns(values.shape, kind)
     rows, size = values.shape
     if rows < 2:
         raise InputError(f"samples has shape {values.shape}, which is one draw; give at least 2, one a row")
-    if kind in (*_DEPENDENT, "auto"):
-        remedy = "fit the leading ones, or use a kind without a copula, such as 'kde'"
-        check_limit(size, MAX_DEPENDENT_COLUMNS, "the number of columns of samples", remedy)
-    check_limit(size, MAX_COLUMNS, "the number of columns of samples", "fit the leading ones")
     if is_traced(values):
         need_sizes("latent.fit", kind=kind)
 
@@ -86,7 +84,15 @@ def fit(samples: Any, kind: str = "auto") -> FittedLaw:
         base, factor = StandardNormal(size), run(_correlation_factor, columns)
     else:
         base = _fit_base(columns, kind, size)
-    return jax.tree.map(to_device, FittedLaw(kind, base, location, scale, factor, places))
+    return jax.tree.map(to_device, FittedLaw(kind, base, location, scale, factor, places, names))
+
+
+def _check_columns(shape: tuple[int, ...], kind: str) -> None:
+    size, what = shape[1] if len(shape) == 2 else 1, "the number of columns of samples"
+    if kind in (*_DEPENDENT, "auto"):
+        remedy = "fit the leading ones, or use a kind without a copula, such as 'kde'"
+        check_limit(size, MAX_DEPENDENT_COLUMNS, what, remedy)
+    check_limit(size, MAX_COLUMNS, what, "fit the leading ones")
 
 
 def fit_standard(scores: Data, kind: str) -> tuple[Law, str]:

@@ -1,7 +1,7 @@
 """The parts of a fitted law: marginals over a copula, and an affine map to the user's units."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,6 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxemu_kernels import autoregression, hermite, monotone, vine
 from jaxemu_kernels.backend import JAX
 
+from .._core.checks import Names
+from .._core.columns import by_name
 from .._core.law import Law
 from .._core.saved import saved
 
@@ -121,6 +123,7 @@ class FittedLaw(_Derived):
     _factor: jax.Array | None = None
     """Lower triangular."""
     _places: jax.Array | None = None
+    _names: Names = eqx.field(static=True, default=None)
 
     @property
     def dimension(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -146,6 +149,10 @@ class FittedLaw(_Derived):
             z = solve_triangular(self._factor, z.T, lower=True).T
             log_volume += jnp.log(jnp.diagonal(self._factor)).sum()
         return self._base._log_prob(z) - log_volume
+
+    def log_prob(self, z: Any) -> jax.Array:
+        """The log density at `z`, `(..., dimension)`, with shape `(...)`. A frame is matched by name."""
+        return super().log_prob(by_name(z, self._names, "z"))
 
     def __repr__(self) -> str:
         return f"FittedLaw(kind={self.kind!r}, dimension={self.dimension})"

@@ -9,25 +9,11 @@ import numpy as np
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import as_array, as_fraction, namespace, to_device
+from .._core.checks import as_array, namespace, to_device
 from .._core.emulator import Emulator
 from .._core.errors import InputError
-from .._core.given import check_model, read_outputs
+from .._core.given import band_levels, check_model, read_observed
 from .._core.tfp import promoting
-
-
-def _observations(model: Emulator, y: Any, shape: tuple[int, ...]) -> jax.Array:
-    """`(R, *shape)` from values of that shape, or from several rows of them."""
-    values = read_outputs(model, y)
-    if values.shape == (*shape, 1):
-        values = values[..., 0]
-    if shape not in (values.shape, values.shape[1:]):
-        raise InputError(
-            f"y must have the predictions' shape {shape}, or rows of that shape, but has {values.shape}"
-        )
-    if isinstance(values, np.ndarray) and np.isnan(values).all():
-        raise InputError("y has no values: all are NaN")
-    return to_device(values.reshape(-1, *shape))
 
 
 def _average(scores: jax.Array, seen: jax.Array) -> jax.Array:
@@ -40,9 +26,8 @@ def coverage(model: Emulator, x: Any, y: Any, *, level: float = 0.9) -> jax.Arra
     Here and in the other scores `y` is `(n,)`, or `(R, n)` for several runs at each point; NaN is left out.
     """
     check_model(model)
-    level = as_fraction(level, "level")
-    lower, upper = model.quantile(x, [(1 - level) / 2, (1 + level) / 2])
-    values = _observations(model, y, lower.shape)
+    lower, upper = model.quantile(x, band_levels(level))
+    values = to_device(read_observed(model, y, lower.shape))
     return _average(
         ((values >= lower[None]) & (values <= upper[None])).astype(values.dtype), ~jnp.isnan(values)
     )
@@ -52,7 +37,7 @@ def log_score(model: Emulator, x: Any, y: Any) -> jax.Array:
     """The mean negative log density of `y`, in its own units. A run's several outputs count jointly."""
     check_model(model)
     mean = model.mean(x)
-    values = _observations(model, y, mean.shape)
+    values = to_device(read_observed(model, y, mean.shape))
     seen = ~jnp.isnan(values)
     with promoting():
         densities = jax.lax.map(model.distribution(x).log_prob, jnp.where(seen, values, mean[None]))
@@ -66,7 +51,7 @@ def crps(model: Emulator, x: Any, y: Any) -> jax.Array:
     quantiles = model.quantile(x, (nodes + 1) / 2)
     return _crps(
         quantiles,
-        _observations(model, y, quantiles.shape[1:]),
+        to_device(read_observed(model, y, quantiles.shape[1:])),
         to_device((nodes + 1) / 2),
         to_device(weights),
     )

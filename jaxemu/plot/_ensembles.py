@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_count, as_fraction
+from .._core.checks import as_count
 from .._core.ensembles import as_ensemble
 from .._core.errors import InputError
+from .._core.given import band_levels
 from ._axes import axes_or_new, literal, pyplot
 
 
@@ -22,7 +23,10 @@ def ensembles(fields: Any, *, num: int = 6) -> Any:
     >>> figure = je.plot.ensembles({"first": fields[:3], "second": fields[3:]})
     """
     named, num = _labelled(fields, "fields"), as_count(num, "num")
-    rows = [np.asarray(as_ensemble(value, f"fields {label!r}"))[:num] for label, value in named.items()]
+    rows = [
+        np.asarray(as_ensemble(value, f"fields {label!r}" if label else "fields"))[:num]
+        for label, value in named.items()
+    ]
     rows = [row[..., row.shape[3] // 2] if row.ndim == 4 else row for row in rows]
     low, high = min(np.nanmin(row) for row in rows), max(np.nanmax(row) for row in rows)
     columns = max(map(len, rows))
@@ -56,7 +60,7 @@ def water_cut(floods: Any, *, level: float = 0.9, ax: Any = None) -> Any:
     >>> fields = je.simulators.channels(jax.random.key(0), num=5, shape=(12, 12))
     >>> ax = je.plot.water_cut({"ensemble": je.simulators.waterflood(jnp.exp(fields))})
     """
-    named, tail = _labelled(floods, "floods"), (1 - as_fraction(level, "level")) / 2
+    named, levels = _labelled(floods, "floods"), band_levels(level)
     if not all(hasattr(flood, "water_cut") for flood in named.values()):
         raise InputError("floods must hold results of simulators.waterflood, not fields")
     ax, lines = axes_or_new(ax), []
@@ -64,7 +68,7 @@ def water_cut(floods: Any, *, level: float = 0.9, ax: Any = None) -> Any:
         order = np.argsort(np.asarray(flood.pvi))
         pvi, cut = np.asarray(flood.pvi)[order], np.asarray(flood.water_cut)[:, order]
         lines += ax.plot(pvi, cut.mean(axis=0))
-        band = np.quantile(cut, [tail, 1 - tail], axis=0)
+        band = np.quantile(cut, levels, axis=0)
         ax.fill_between(pvi, *band, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
     ax.set(xlabel="pore volumes injected", ylabel=f"water cut: mean and {level:.0%} band")
     if any(named):

@@ -6,20 +6,27 @@ which is the middle of the data if left out.
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._core.checks import as_array, as_points
+from .._core.checks import as_array, to_device
 from .._core.errors import InputError
-from .._core.given import check_model, read_outputs
+from .._core.field import RandomField
+from .._core.given import check_model, read_observed
 from ._axes import axes_or_new, literal
 from ._slices import line, position
+
+
+def _output_shape(model: Any) -> tuple[int, ...]:
+    if isinstance(model, RandomField):
+        return ()
+    return jax.eval_shape(model._mean, to_device(np.zeros((1, model._columns.dimension)))).shape[1:]
 
 
 def _output(model: Any, output: Any) -> tuple[Any, str]:
     """The index that picks one output from a result, and that output's label."""
     check_model(model)
-    names = getattr(model, "_outputs", None)
-    shape = model.mean(model._columns.restore(np.zeros((1, model._columns.dimension)))).shape[1:]
+    names, shape = getattr(model, "_outputs", None), _output_shape(model)
     labels = names or (tuple(f"y{i + 1}" for i in range(shape[0])) if shape else ("y",))
     index = position(output, labels, "output")
     return (..., index) if shape else ..., literal(labels[index])
@@ -44,34 +51,13 @@ def bands(
     ax.plot(values, levels[2], color="C0", label="median")
     if x is not None or y is not None:
         runs = model._columns.restore(np.asarray(model._columns.read(x), np.float64))
-        ax.scatter(
-            runs[:, position(along, model._columns.labels, "along")],
-            _observed(model, y, len(runs), pick),
-            s=8,
-            color="0.25",
-            label="runs",
-        )
+        heights = read_observed(model, y, (len(runs), *_output_shape(model)))[pick]
+        places = np.tile(runs[:, position(along, model._columns.labels, "along")], len(heights))
+        ax.scatter(places, heights.ravel(), s=8, color="0.25", label="runs")
     ax.set(xlabel=name, ylabel=label)
     ax.set_yscale("log" if getattr(model, "_transform", None) else "linear")
     ax.legend()
     return ax
-
-
-def _observed(model: Any, y: Any, rows: int, pick: Any) -> np.ndarray:
-    """One output's `(rows,)` values, which may be NaN."""
-    values = np.asarray(read_outputs(model, y))
-    column = 0 if pick is ... else pick[1]
-    table = values.reshape(len(values), -1) if values.ndim else values
-    if (
-        table.ndim != 2
-        or len(table) != rows
-        or column >= table.shape[1]
-        or (pick is ... and table.shape[1] > 1)
-    ):
-        raise InputError(
-            f"y must have one row of outputs for each of {rows} runs, but has shape {values.shape}"
-        )
-    return table[:, column]
 
 
 def noise(model: Any, *, along: int | str = 0, output: int | str = 0, at: Any = None, ax: Any = None) -> Any:
@@ -89,16 +75,20 @@ def noise(model: Any, *, along: int | str = 0, output: int | str = 0, at: Any = 
 
 
 def calibration(model: Any, x: Any, y: Any, *, output: int | str = 0, ax: Any = None) -> Any:
-    """The share of test runs inside each central band against the band's probability."""
+    """The share of test runs inside each central band against the band's probability.
+
+    `y` is `(n,)`, or `(R, n)` for several runs at each point, as in `metrics.coverage`.
+    """
     pick, label = _output(model, output)
     promised = np.linspace(0.02, 0.98, 25)
-    limits = np.asarray(model.quantile(x, np.concatenate([1 - promised, 1 + promised]) / 2))[pick]
-    values = _observed(model, y, len(as_points(x)[0]), pick)
-    seen = ~np.isnan(values)
-    if not seen.any():
-        raise InputError("y has only missing values; give at least one test run")
-    held = ((limits[:25] <= values) & (values <= limits[25:]))[:, seen].mean(axis=1)
-    error, ax = 2 * np.sqrt(promised * (1 - promised) / seen.sum()), axes_or_new(ax)
+    limits = np.asarray(model.quantile(x, np.concatenate([1 - promised, 1 + promised]) / 2))
+    values = np.asarray(read_observed(model, y, limits.shape[1:]))[pick]
+    count = np.count_nonzero(~np.isnan(values))
+    if not count:
+        raise InputError(f"y has only missing values for output {output!r}; give at least one test run")
+    ends = zip(limits[:25][pick], limits[25:][pick], strict=True)
+    held = [((lower <= values) & (values <= upper)).sum() / count for lower, upper in ends]
+    error, ax = 2 * np.sqrt(promised * (1 - promised) / count), axes_or_new(ax)
     ax.fill_between(promised, promised - error, promised + error, color="0.88", label="sampling error, 95%")
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=1)
     ax.plot(promised, held, marker=".", label=label)
@@ -118,7 +108,8 @@ def exceedance(
     ax = axes_or_new(ax)
     ax.plot(thresholds, np.asarray(risk.exceedance(model, inputs, thresholds))[pick], label="emulator")
     if reference is not None:
-        values = _observed(model, reference, len(np.atleast_1d(reference)), pick)
+        shape = (len(np.atleast_1d(reference)), *_output_shape(model))
+        values = np.asarray(read_observed(model, reference, shape, "reference"))[pick].ravel()
         shares = (values[~np.isnan(values), None] > thresholds).mean(axis=0)
         ax.plot(thresholds[shares > 0], shares[shares > 0], "--", color="0.25", label="reference runs")
     ax.set(xlabel=f"threshold on {label}", ylabel="probability of exceedance", yscale="log")

@@ -18,6 +18,13 @@ def position(choice: Any, labels: tuple[str, ...], name: str) -> int:
     return int(choice)
 
 
+def _as_row(point: Any) -> Any:
+    """One point as a table of one row. A frame's row keeps its names."""
+    if hasattr(point, "to_frame"):
+        return point.to_frame().T
+    return point if np.shape(point)[:-1] == (1,) else np.reshape(point, (1, -1))
+
+
 def line(model: Any, along: int | str, at: Any = None) -> tuple[np.ndarray, np.ndarray, str]:
     """`(200, d)` points that cross the data in one input, that input's values, and its label.
 
@@ -27,15 +34,7 @@ def line(model: Any, along: int | str, at: Any = None) -> tuple[np.ndarray, np.n
     if columns.extent is None:
         raise InputError("this figure needs a model that was fitted to runs or trajectories; try plot.field")
     ends = np.asarray(columns.extent, float)
-    centre = (
-        ends.mean(axis=0)
-        if at is None
-        else np.asarray(
-            columns.read(
-                at if np.shape(at)[:1] == (1,) and np.ndim(at) == 2 else np.reshape(at, (1, -1)), "at"
-            )
-        )[0]
-    )
+    centre = ends.mean(axis=0) if at is None else np.asarray(columns.read(_as_row(at), "at"))[0]
     points = np.tile(centre, (200, 1)).astype(float)
     points[:, index] = np.linspace(ends[0, index], ends[1, index], 200)
     points = np.asarray(columns.restore(points))

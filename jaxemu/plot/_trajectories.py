@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.checks import as_array, as_count, as_fraction
+from .._core.checks import as_array, as_count
 from .._core.errors import InputError
-from .._core.given import check_model
+from .._core.given import band_levels, check_model
 from .._core.quasi import normal_points
 from ._axes import axes_or_new, literal, pyplot
 from ._slices import line, position
@@ -26,8 +26,8 @@ def trajectories(
     The other inputs are those of the point `at`, or lie in the middle of the data.
     """
     _check(model, "trajectories", "fit_spectral")
-    (points, values, label), level, ax = line(model, along, at), as_fraction(level, "level"), axes_or_new(ax)
-    lower, upper = np.asarray(model.quantile(points, [(1 - level) / 2, (1 + level) / 2]))
+    points, values, label = line(model, along, at)
+    (lower, upper), ax = np.asarray(model.quantile(points, band_levels(level))), axes_or_new(ax)
     ax.fill_between(values, lower, upper, color="C0", alpha=0.25, lw=0, label=f"{100 * level:g}% band")
     curves = ax.plot(
         values, np.asarray(model.trajectories(points))[: as_count(num, "num")].T, color="0.4", lw=0.5

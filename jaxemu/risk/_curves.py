@@ -12,11 +12,10 @@ from jaxemu_kernels.staging import kernel
 from .. import designs
 from .._core.checks import as_array, to_device
 from .._core.columns import find_column
-from .._core.emulator import Emulator
+from .._core.emulator import Emulator, as_list
 from .._core.errors import InputError
 from .._core.given import check_model
 from .._core.inputs import as_inputs
-from ._draws import as_list
 
 
 def exceedance(model: Any, inputs: Any, threshold: Any, *, num: int = 4096, weights: Any = None) -> jax.Array:

@@ -1,20 +1,12 @@
-"""Checks of the arguments that the risk functions share."""
+"""Draws of an emulator's inputs, for each of several scenarios."""
 
 from typing import Any
 
 import jax
 
-from .._core.checks import Data, as_array
+from .._core.checks import as_array
 from .._core.emulator import Emulator
 from .._core.errors import InputError
-
-
-def as_list(value: Any, name: str) -> Data:
-    """A number, or a list of them."""
-    array = as_array(value, name)
-    if array.ndim > 1 or array.size == 0:
-        raise InputError(f"{name} must be a number or a list of numbers, but has shape {array.shape}")
-    return array
 
 
 def read_draws(model: Emulator, x: Any) -> jax.Array:

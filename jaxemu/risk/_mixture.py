@@ -11,11 +11,11 @@ import numpy as np
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import as_count, as_key, to_device
-from .._core.emulator import Emulator
-from .._core.errors import InputError
+from .._core.checks import as_key, to_device
+from .._core.emulator import Emulator, as_levels, as_list
 from .._core.given import check_model
-from ._draws import as_list, read_draws
+from .._core.law import as_draws
+from ._draws import read_draws
 
 _GRID = 32
 
@@ -54,10 +54,7 @@ class Mixture(eqx.Module):
 
     def quantile(self, q: Any) -> jax.Array:
         """The quantile at level `q` in (0, 1): `(n,)`, or `(len(q), n)`."""
-        levels = as_list(q, "q")
-        if isinstance(levels, np.ndarray) and ((levels <= 0) | (levels >= 1)).any():
-            raise InputError(f"q must lie strictly between 0 and 1 (0.95, not 95), but is {levels}")
-        return _quantile(self, to_device(levels))
+        return _quantile(self, to_device(as_levels(q)))
 
     def density(self, y: Any) -> jax.Array:
         """The probability density (Eq. A7) at the values `y`: `(n,)`, or `(len(y), n)`."""
@@ -65,7 +62,7 @@ class Mixture(eqx.Module):
 
     def sample(self, key: Any, *, num: int) -> jax.Array:
         """`(num, n)` new runs, independent from one scenario to another."""
-        return _sample(self, as_key(key), as_count(num, "num"))
+        return _sample(self, as_key(key), as_draws(num, len(self._points)))
 
     def _each(self, function: Callable[[jax.Array], Any], axis: int = 0) -> Any:
         """`function` of each scenario's `(num, d)` points, with the scenarios on `axis` of the result."""

@@ -224,6 +224,21 @@ def test_inactive_cells_stay_inactive(kernel):
     np.testing.assert_allclose(field.quantile(0.9), mask * np.asarray(twin.quantile(0.9)))
     np.testing.assert_allclose(field.encode(holed), twin.encode(fixed))
     assert field.report.inactive_cells == 1
+    if kernel == "linear":
+        with pytest.raises(je.InputError, match="measurement 1 where the field has no value"):
+            field.condition([[2, 3], [1, 2]], [9.0, 9.0])
+
+
+def test_rounding_has_no_modes():
+    assert fit(np.sin(FIELDS) ** 2 + np.cos(FIELDS) ** 2).report.modes == 0
+
+
+def test_a_result_too_large_to_hold_is_refused(field):
+    for call in (field.sample, field.sample_latent, lambda key, num: field.sample(key, [[1, 1]], num=num)):
+        with pytest.raises(je.InputError, match="lower num"):
+            call(KEY, num=10**12)
+    with pytest.raises(je.InputError, match="fewer points"):
+        fit(kernel="linear").covariance(np.zeros((10**5, 2)))
 
 
 def with_value(value):

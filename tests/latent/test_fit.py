@@ -95,6 +95,17 @@ def test_few_rows_and_modes_without_variance(kind, rows):
     np.testing.assert_allclose(np.cov(z.T), np.eye(3), atol=0.04)
 
 
+def test_a_frame_is_matched_by_name(tmp_path):
+    frame = pd.DataFrame(samples(), columns=["a", "b", "c"])
+    law = round_trip(je.latent.fit(frame, "gaussian"), tmp_path)
+    np.testing.assert_array_equal(law.log_prob(frame[["c", "a", "b"]]), law.log_prob(samples()))
+
+
+def test_repeated_rows_do_not_favour_a_law_that_copies_them():
+    sets = np.random.default_rng(0).normal(size=(8, 40, 2))
+    assert sum(je.latent.fit(np.tile(rows, (4, 1))).kind == "nonparametric" for rows in sets) <= 1
+
+
 def test_modes_past_the_coupled_ones():
     scores = whitened(np.random.default_rng(0).gamma(3, size=(60, 40)))
     z = draws(fit_standard(scores, "nonparametric")[0])

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxemu as je
@@ -24,6 +25,16 @@ def test_modes_of_trajectories_are_curves_and_bands_need_no_gaussian_process():
     assert (len(panels), places[0], places[-1]) == pytest.approx((2, 2, 3))
     np.testing.assert_allclose(heights, field.modes(places)[:, 1])
     np.testing.assert_allclose(je.plot.bands(field).lines[0].get_ydata(), field.mean(places))
+
+
+def test_a_row_of_a_frame_is_matched_by_name_and_runs_may_be_repeated():
+    x = pd.DataFrame({"a": X, "b": np.cos(9 * X)})
+    y = (x.a + 10 * x.b).to_numpy() + RNG.normal(size=(4, 20))
+    model = je.fit_pce(x, y[0], degree=1, q=1)
+    places, median = je.plot.bands(model, x, y, at=pd.Series({"b": 0.5, "a": 2.0})).lines[0].get_data()
+    np.testing.assert_allclose(median, model.mean(np.c_[places, np.full(200, 0.5)]))
+    promised, held = je.plot.calibration(model, x, y).lines[-1].get_data()
+    assert held[12] == pytest.approx(je.metrics.coverage(model, x, y, level=promised[12]))
 
 
 def test_modes_of_an_ensemble_are_pictures_with_gaps():

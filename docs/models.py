@@ -1,29 +1,41 @@
-"""The models that jaxemu's calls return. Only those calls make them; this module lists them for the reference."""
+"""What jaxemu's calls return. Only those calls make these; this module lists them for the reference."""
 
 import jaxemu
+from jaxemu._core.conditioned import ConditionedField
 from jaxemu._gp._model import GaussianProcess
+from jaxemu._gp._sequential import LeftOut
 from jaxemu._kl._emulate import FieldEmulator
 from jaxemu._kl._field import KLField
+from jaxemu._kl._translated import TranslatedField
 from jaxemu._kpca._model import KernelPCAField, PCAField
 from jaxemu._pce._model import PolynomialChaos, SobolIndices
 from jaxemu._spectral._model import SpectralField, VarianceShares
 from jaxemu._tt._cross import Train
 from jaxemu._tt._field import TrainField
+from jaxemu.latent._laws import FittedLaw
+from jaxemu.metrics._fields import MomentErrors
+from jaxemu.simulators._flow import Flood
 
 # The public names load at first use, and pdoc sees only those that have.
 for name in jaxemu.__all__:
     getattr(jaxemu, name)
 
 __all__ = [
+    "ConditionedField",
     "FieldEmulator",
+    "FittedLaw",
+    "Flood",
     "GaussianProcess",
     "KLField",
     "KernelPCAField",
+    "LeftOut",
+    "MomentErrors",
     "PCAField",
     "PolynomialChaos",
     "SobolIndices",
     "SpectralField",
     "Train",
     "TrainField",
+    "TranslatedField",
     "VarianceShares",
 ]

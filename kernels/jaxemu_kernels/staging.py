@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import eval_context
 
 try:
     from jax.extend.core import get_opaque_trace_state
@@ -16,7 +17,8 @@ except ImportError:  # Before JAX 0.10.
 P = ParamSpec("P")
 T = TypeVar("T")
 
-with jax.ensure_compile_time_eval():
+# Names load at first use, so this module may be imported in the middle of a trace.
+with eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 

@@ -83,17 +83,10 @@ def load(path: PathLike) -> Any:
         raise InputError(f"cannot load {path}: {error}") from error
     except OSError as error:
         raise InputError(f"cannot load {path}: {error.strerror or error}") from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-    ) as error:
-        raise InputError(f"cannot load {path}: it is damaged ({error})") from error
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # Damage fails in any of the parsers of zip, JSON and NumPy's header.
+        raise InputError(f"cannot load {path}: it is damaged ({str(error)[:300]})") from error
 
 
 def _manifest(archive: zipfile.ZipFile, file_size: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 
+from ._cache import with_kept_draws
 from ._models import load_emulator, output_labels, outputs_last, read_points
 from ._tables import write_csv
 
@@ -12,6 +13,7 @@ from ._tables import write_csv
 def run(options: argparse.Namespace) -> None:
     model = load_emulator(options.model)
     x = read_points(model, options)
+    model = with_kept_draws(model, options.model)
     quantiles = outputs_last(model, model.quantile(x, [0.05, 0.5, 0.95]), 1)
     mean, variance = (outputs_last(model, result, 0) for result in (model.mean(x), model.variance(x)))
     results = np.stack([mean, np.sqrt(variance), *quantiles], axis=-1)

@@ -129,8 +129,10 @@ def column_names(value: Any) -> Names:
     return tuple(str(label) for label in labels)
 
 
-def as_points(x: Any, name: str = "x") -> tuple[Data, Names]:
-    """Points as `(n, d)`, and their columns' names. A 1-D array is `n` points of one input."""
+def as_points(x: Any, name: str = "x", *, most: int = MAX_VALUES) -> tuple[Data, Names]:
+    """At `most` points as `(n, d)`, and their columns' names. A 1-D array is `n` points of one input."""
+    rows = len(x) if isinstance(x, list | tuple) else max(getattr(x, "shape", ())[:1], default=1)
+    check_limit(rows, most, f"the number of rows of {name}", "use fewer")
     names = column_names(x)
     if names and len(set(names)) < len(names):
         raise InputError(f"{name} has two columns of one name, in {list(names)}; rename one")

@@ -12,7 +12,7 @@ import numpy as np
 from jaxemu_kernels.cells import node_shares
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import Data, Names, as_array, as_choice, as_points, check_limit, is_traced, to_device
+from .._core.checks import Data, Names, as_array, as_choice, as_points, is_traced, to_device
 from .._core.errors import InputError
 from .._core.saved import saved
 from ._rounding import centred, rounding
@@ -53,8 +53,7 @@ class Mesh(eqx.Module):
     _names: Names = eqx.field(static=True)
 
     def __init__(self, points: Any, cells: Any) -> None:
-        nodes, self._names = as_points(points, "points")
-        check_limit(len(nodes), MAX_NODES, "the number of nodes", "use a coarser mesh")
+        nodes, self._names = as_points(points, "points", most=MAX_NODES)
         blocks = _blocks(cells, nodes)
         self.points, self._rounding = to_device(nodes), rounding(nodes)
         self._cells = {kind: to_device(block) for kind, block in blocks.items()}

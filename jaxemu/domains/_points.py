@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.checks import Names, as_array, as_points, check_limit, to_device
+from .._core.checks import Names, as_array, as_points, to_device
 from .._core.errors import InputError
 from .._core.saved import saved
 from ._mesh import MAX_NODES
@@ -30,8 +30,7 @@ class Points(eqx.Module):
     _names: Names = eqx.field(static=True)
 
     def __init__(self, points: Any, weights: Any = None) -> None:
-        nodes, self._names = as_points(points, "points")
-        check_limit(len(nodes), MAX_NODES, "the number of points", "use fewer")
+        nodes, self._names = as_points(points, "points", most=MAX_NODES)
         shares = np.full(len(nodes), 1 / len(nodes)) if weights is None else as_array(weights, "weights")
         if shares.shape != (len(nodes),):
             raise InputError(f"weights must have shape ({len(nodes)},), one a point, but has {shares.shape}")

@@ -48,7 +48,9 @@ def rough_value(cell: str) -> float:
         return np.nan
 
 
-def decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], separator: str) -> str:
+def decimal_mark(
+    columns: Sequence[Sequence[str]], lines: Sequence[int], separator: str, given: str | None
+) -> str:
     """Whether the numbers in these columns use a decimal point or a decimal comma."""
     columns = [cells for cells in columns if _holds_numbers(cells)]
     texts = ["\n".join(cells) for cells in columns]
@@ -68,6 +70,10 @@ def decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], separat
         raise InputError(
             f"line {point[1]} has {point[0]} but line {comma[1]} has {comma[0]}; use one decimal mark"
         )
+    if against := {".": comma, ",": point}.get(given or ""):
+        raise InputError(f"line {against[1]} has {against[0]}, but the decimal mark was given as {given!r}")
+    if given:
+        return given
     if point or comma:
         return "." if point else ","
     if unsure and separator == ";" and not first(re.compile(r"\.")):

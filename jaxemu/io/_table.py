@@ -91,7 +91,7 @@ def _parse(rows: list[Row], separator: str, header: bool | None, decimal: str | 
         raise InputError("it has no rows")
     names, body = split_header(rows, separator, header)
     lines, columns = [row.line for row in body], list(zip(*(row.cells for row in body), strict=True))
-    decimal = decimal or decimal_mark(columns, lines, separator)
+    decimal = decimal_mark(columns, lines, separator, decimal)
     parsed = [
         [cell or None for cell in cells] if (numbers := parse_column(cells, decimal)) is None else numbers
         for cells in columns
@@ -124,7 +124,7 @@ def _long_and_plain(text: str, header: bool | None, decimal: str | None) -> _Par
         values = np.loadtxt(io.BytesIO(plain), delimiter=None if separator == " " else separator, ndmin=2)
     except ValueError:
         return None
-    if values.shape != (count, len(whole)) or (np.abs(values[:, whole]) > 2**53).any():
+    if values.shape != (count, len(whole)) or (np.abs(values[:, whole]) >= 2**53).any():
         return None
     columns = [
         np.concatenate([first, more.astype(np.int64) if counts and not (more % 1).any() else more])

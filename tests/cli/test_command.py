@@ -1,7 +1,10 @@
 import io
 import os
+import shutil
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,6 +14,7 @@ import pytest
 import jaxemu as je
 from jaxemu._cli import _main, main
 
+SAVED = Path(__file__).parents[1] / "saved" / "version-1"
 X = np.linspace(-1, 1, 20)
 RNG = np.random.default_rng(0)
 Y = 1 + X**2 + RNG.normal(size=(32, 1)) + 0.5 * RNG.normal(size=(32, 1)) * X + 0.1 * RNG.normal(size=(32, 20))
@@ -100,6 +104,8 @@ def test_prediction_far_outside_the_data_warns(command, field, tmp_path):
         ("fit gap.csv --output y --save m", "line 4: column 'x' has no value"),
         ("fit word.csv --output y --save m", "line 3: column 'x' has 'two'"),
         ("fit total.csv --output y --save m", "summary row"),
+        ("fit long.csv --output выход --save m", "give --encoding"),
+        ("fit long.csv --fields --window 0,4 --save m", "sizes such as 45,45"),
         ("fit absent.csv --output y --save m", "cannot read absent.csv"),
         ("fit long.csv --output y --save long.csv", "would be overwritten"),
         ("fit long.csv --output y --save no/m", "folder does not exist"),
@@ -121,6 +127,74 @@ def test_bad_input_ends_with_one_line_and_overwrites_nothing(command, field, tmp
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert cause in err
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize("name", ["kl-conditioned", "kl-gamma", "kpca-linear"])
+def test_a_field_is_drawn_at_its_own_points_and_warns_outside_them(command, tmp_path, name):
+    model = je.load(shutil.copy(SAVED / f"{name}.jaxemu", "m"))
+    table = pd.read_csv(io.StringIO(command("sample m --num 2 --seed 7")[1])).to_numpy()
+    np.testing.assert_allclose(
+        table[:, 2:].T, model.sample(jax.random.key(7), table[:, :2], num=2), atol=1e-9
+    )
+    (tmp_path / "far.csv").write_text("0,1\n0,90\n")
+    assert "1 row(s) lie far outside" in command("sample m far.csv --num 2 --seed 7")[2]
+
+
+def test_a_field_on_patches_takes_their_parameters(command, tmp_path):
+    lines = [je.domains.Nurbs([[0, 0, 1, 1]], [[i, 0, 0], [i + 1, 1, 0]]) for i in range(2)]
+    je.save("m", je.kl(je.covariance.Gaussian(1.0), lines, mean=lambda p: p[0], modes=2))
+    (tmp_path / "u.csv").write_text("Patch,u1\n1,0.25\n0,0.5\n")
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(command("predict m u.csv")[1]))["mean"], [1.25, 0.5])
+
+
+def test_each_realisation_of_an_emulated_field_has_its_columns(command, tmp_path):
+    box = je.domains.Box(-1, 1)
+    je.save("m", je.emulate_field(lambda p: np.outer([1, 2, 3], p), box, key=jax.random.key(0), num=12))
+    for line, column in [("predict m new.csv", "y3_q50"), ("sample m new.csv --num 2 --seed 0", "y3_draw2")]:
+        np.testing.assert_allclose(
+            pd.read_csv(io.StringIO(command(line)[1]))[column], [-1.5, 0.75], atol=0.01
+        )
+
+
+@pytest.mark.parametrize(("encoding", "flag"), [("cp1251", ""), ("koi8-r", "--encoding koi8-r")])
+def test_a_table_from_another_locale_in_awkward_units(command, field, monkeypatch, encoding, flag):
+    table = pd.DataFrame({"опыт": LONG.id, "время": LONG["=t"] + 1e7, "выход": 1e-9 * LONG.y, "высота": 2e11})
+    table[::-1].to_csv("t.csv", sep=";", decimal=",", index=False, encoding=encoding)
+    status, _, err = command(f"fit t.csv --output ВЫХОД --trajectory опыт --save m {flag}")
+    assert (status, je.load("m").report.ignored) == (0, ("высота",)), err
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(out := io.BytesIO(), "ascii"))
+    assert main(f"predict m t.csv {flag}".split()) == 0
+    result = pd.read_csv(io.BytesIO(out.getvalue()))[:20]
+    np.testing.assert_allclose(1e9 * result["mean"], field.mean(result["время"] - 1e7), rtol=1e-6)
+
+
+@pytest.mark.parametrize("layout", ["--inputs =t", "--trajectory id"])
+def test_a_constant_output_with_gaps(command, layout):
+    LONG.assign(y=np.where(np.arange(640) % 100, 0.3, np.nan)).to_csv("t.csv", index=False, na_rep="NA")
+    assert command(f"fit t.csv --output y {layout} --save m")[0] == 0
+    assert je.load("m").report.missing == 7
+    result = pd.read_csv(io.StringIO(command("predict m new.csv")[1]))
+    np.testing.assert_allclose(result.iloc[:, 1:], [[0.3, 0, 0.3, 0.3, 0.3]] * 2, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_a_column_of_run_numbers_is_questioned(command):
+    pd.DataFrame(np.c_[1990:2022, Y[:, 1:]]).add_prefix("c").to_csv("wide.csv", index=False)
+    assert "'c0' only counts the rows" in command("fit wide.csv --wide rows --save m")[2]
+
+
+def test_an_interrupted_fit_leaves_the_earlier_model(command, tmp_path, monkeypatch):
+    (tmp_path / "m").write_text("earlier")
+    monkeypatch.setattr(
+        "jaxemu._spectral._fit.fit_coefficients", lambda *_, **__: signal.raise_signal(signal.SIGINT)
+    )
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
+    try:
+        assert command("fit long.csv --output y --trajectory id --save m")[0] == 130
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (tmp_path / "m").read_text() == "earlier"
 
 
 def test_an_interrupted_save_leaves_the_earlier_model(command, tmp_path, monkeypatch):

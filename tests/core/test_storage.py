@@ -92,6 +92,15 @@ def test_damage_is_refused_or_harmless(path):
     assert refused > 400
 
 
+@pytest.mark.parametrize("damage", [(b"}", b"("), (b"<f8", b"|O8"), (b"(2,)", b"(9,)"), (b"NUMPY", b"OTHER")])
+def test_a_bad_array_is_refused_even_under_a_right_checksum(path, monkeypatch, damage):
+    monkeypatch.setattr("jaxemu._storage._checksum", lambda *_: 0)
+    je.save(path, je.covariance.Matern([1.0, 2.0]))
+    rewrite(path, "0.npy", lambda data: data.replace(*damage))
+    with pytest.raises(je.InputError, match="it is damaged"):
+        je.load(path)
+
+
 def test_a_failed_save_leaves_the_earlier_file(path, monkeypatch):
     def full(*_, **__):
         raise OSError(28, "No space left on device")

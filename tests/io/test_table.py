@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxemu as je
+from jaxemu.io import _table
 from support import public_data
 
 CLEAN = "site,x,temp °C\nZürich,0.5,1200.25\nb,-1.25,\nc,150,3\nd,2,4.125\n"
@@ -48,6 +49,47 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     pd.testing.assert_frame_equal(read(tmp_path, content), EXPECTED)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1251", ["глубина", "давление"]),
+        ("cp1250", ["prędkość", "ciśnienie"]),
+        ("cp1250", ["čas", "výška"]),
+        ("cp1253", ["χρόνος", "πίεση"]),
+        ("cp932", ["時間", "圧力"]),
+        ("gbk", ["时间", "温度"]),
+        ("cp949", ["시간", "온도"]),
+        ("cp1252", ["modèle", "débit m³/s"]),
+        ("cp1252", ["Ø µm", "T °C"]),
+        ("cp1252", ["højde", "Größe"]),
+    ],
+)
+def test_a_windows_code_page_is_found(tmp_path, encoding, names):
+    assert list(read(tmp_path, f"{';'.join(names)}\r\n1,5;2\r\n".encode(encoding)).columns) == names
+    (tmp_path / "grid").write_text("\n".join(["points", "2", *names, "1 2"]), encoding)
+    assert list(je.io.read_gslib(tmp_path / "grid")) == names
+
+
+def test_an_encoding_may_be_given(tmp_path):
+    assert list(read(tmp_path, "Т;р\n1;2\n".encode("koi8-r"), encoding="koi8-r").columns) == ["Т", "р"]
+    for encoding, message in [("utf-8", "not text in utf-8"), ("hex", "must name one"), (8, "must name one")]:
+        with pytest.raises(je.InputError, match=message):
+            read(tmp_path, CLEAN.encode("cp1252"), encoding=encoding)
+
+
+@pytest.mark.parametrize("separator", [",", ", ", "\t", "  "])
+@pytest.mark.parametrize("last", ["7 0.25", "7.5 1e-3", "7 NA", "7 1.5D+02", "\n7 1", f"{2**53 + 1} 1"])
+def test_a_long_table_reads_as_a_short_one(tmp_path, monkeypatch, separator, last):
+    text = "\n".join(["# made today", "n x", *(f"{i} {i / 7}" for i in range(30)), last, ""])
+    (tmp_path / "table").write_text(text.replace(" ", separator))
+    options = {"header": None, "decimal": None, "sheet": None, "encoding": None}
+    expected, expected_lines = _table.read_with_lines(tmp_path / "table", **options)
+    monkeypatch.setattr(_table, "_HEAD", 20)
+    frame, lines = _table.read_with_lines(tmp_path / "table", **options)
+    pd.testing.assert_frame_equal(frame, expected, check_exact=True)
+    assert lines == expected_lines
+
+
 def test_a_workbook_reads_the_same(tmp_path):
     EXPECTED.to_excel(tmp_path / "book.xlsx", index=False, startrow=2, startcol=1, sheet_name="runs")
     pd.testing.assert_frame_equal(je.io.read_table(tmp_path / "book.xlsx"), EXPECTED)
@@ -71,6 +113,8 @@ def test_a_workbook_reads_the_same(tmp_path):
         ("run,b\n#1,1\n#2,3\n", ["run", "b"], [["#1", 1], ["#2", 3]]),
         ("a,b\nabc,1\n2,3\n4,5\n", ["a", "b"], [["abc", 1], ["2", 3], ["4", 5]]),
         ("a,b,c\nabc,def,1\n2,3,4\n4,5,6\n", None, None),
+        ("a;b\n1;2.500\n2;1.125\n", ["a", "b"], [[1, 2.5], [2, 1.125]]),
+        ("a;b\n1,5;draft\n2,5;1.2\n3;final\n", ["a", "b"], [[1.5, "draft"], [2.5, "1.2"], [3, "final"]]),
         ("'=1+1,b\n1,2\n", ["=1+1", "b"], [[1, 2]]),
     ],
 )
@@ -91,6 +135,8 @@ def test_no_row_is_lost_or_taken_for_a_header(tmp_path, content, names, rows):
         ("a,b\n1,2\n3\n4,5\n6,7\n", "line 3 has 1 cell"),
         ("a,b\n1,2\n3,4,5\n4,5\n6,7\n", "line 3 has 3 cell"),
         ("a\tb\n1,234\t1\n2,345\t2\n", "decimals or thousands"),
+        ("a;b\n1;548\n2;1.102\n", "point of 1.102 in line 3 may mark decimals or thousands"),
+        ("site,y\na,failed\nb,2\nc,3\n", "lines 1 and 2 both look like a header"),
         ("a;b\n1,5;2.5\n", "one decimal mark"),
         ('a,b\n"x,1\ny,2\nz,3\n', "line 2 opens a quotation"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
@@ -105,6 +151,9 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "a\tb\n1,234\t1\n", decimal=",").a[0] == 1.234
     assert read(tmp_path, "a\tb\n1,234\t1\n", decimal=".").a[0] == 1234
     assert len(read(tmp_path, "1,2\n3,4\n", header=True)) == 1
+    for content, decimal in [("a;b\n0.5;1\n", ","), ("a;b\n0,5;1\n", ".")]:
+        with pytest.raises(je.InputError, match="but the decimal mark was given"):
+            read(tmp_path, content, decimal=decimal)
 
 
 def test_damaged_tables_never_crash(tmp_path):

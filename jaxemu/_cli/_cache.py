@@ -1,0 +1,37 @@
+"""The fixed sample behind a kernel PCA model's statistics takes seconds to draw, so the latest one is kept."""
+
+import contextlib
+import hashlib
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__
+from .._core.checks import to_device
+from .._core.errors import InputError
+from .._core.files import replacing
+
+
+def with_kept_draws(model: Any, path: str) -> Any:
+    """A model with the statistics of `model`, which was loaded from `path`."""
+    if not hasattr(model, "_tabulated"):
+        return model
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not folder or not os.path.isdir(folder):
+        return model._tabulated()
+    with zipfile.ZipFile(path) as archive:
+        identity = (__version__, jax.__version__, [member.CRC for member in archive.infolist()])
+    kept = Path(folder, f"draws-{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.npy")
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return model._tabulated(to_device(np.load(kept)))
+    table = model._tabulated()
+    with contextlib.suppress(OSError, InputError):
+        for earlier in Path(folder).glob("draws-*.npy"):
+            earlier.unlink()
+        with replacing(kept) as scratch:
+            np.save(scratch, table._draws)
+    return table

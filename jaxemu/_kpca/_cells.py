@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu_kernels import lattice
-from jaxemu_kernels.staging import map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks
 
 from .._core.checks import Data, is_traced, namespace, to_device
 from .._core.columns import Columns
@@ -16,6 +16,9 @@ from .._core.emulator import Shape
 from .._core.ensembles import as_ensemble
 from .._core.errors import InputError
 from .._core.saved import saved
+
+# A prediction interpolates many times, and a kernel is traced only once.
+_interpolate = kernel()(lattice.interpolate)
 
 
 def padded(rows: Data, size: int) -> Data:
@@ -87,6 +90,4 @@ class Cells(eqx.Module):
     def at(self, values: jax.Array, points: jax.Array) -> jax.Array:
         """`(m, cells)` values at `(n, d)` points: `(m, n)`."""
         size = max(2**20 // max(len(values), 1), 64)
-        return map_blocks(
-            lambda rows: lattice.interpolate(values, self.active, rows), points, size=size, axis=1
-        )
+        return map_blocks(lambda rows: _interpolate(values, self.active, rows), points, size=size, axis=1)

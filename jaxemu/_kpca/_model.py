@@ -110,19 +110,24 @@ class KernelPCAField(_Encoding):
         # Every block of points would decode the whole field again.
         return 2**31
 
+    def _tabulated(self, draws: jax.Array | None = None) -> "_Table":
+        """The fixed sample behind the statistics. `draws` are an earlier table's, which cost seconds."""
+        draws = _fixed_draws(self) if draws is None else draws
+        return _Table(self._columns, self.report, self.law, self.eigenvalues, self._cells, draws)
+
     def _at(self, method: str, x: Any, *arguments: jax.Array, axis: int = 0) -> jax.Array:
         if method == "_realize" and x is None:
             return _realize_grid(self, *arguments)
         if method in ("_realize", "_modes"):
             return super()._at(method, x, *arguments, axis=axis)
-        return _tabulate(self)._at(method, x, *arguments, axis=axis)
+        return self._tabulated()._at(method, x, *arguments, axis=axis)
 
     def _distribution(self, points: jax.Array, shape: Shape) -> Any:
-        return _tabulate(self)._distribution(points, shape)
+        return self._tabulated()._distribution(points, shape)
 
     def covariance(self, x: Any = None, x2: Any = None) -> jax.Array:
         """The covariance between `x` and `x2` (by default `x` again), `(n, m)`."""
-        return _tabulate(self).covariance(x, x2)
+        return self._tabulated().covariance(x, x2)
 
     def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
         """`(num, *grid)` new fields, or their `(num, n)` values at `x`."""
@@ -162,9 +167,7 @@ class _Table(_OnGrid):
 
 
 @kernel()
-def _tabulate(field: KernelPCAField) -> _Table:
+def _fixed_draws(field: KernelPCAField) -> jax.Array:
     num = max(256, min(4096, 2 ** (26 - (field._cells.active.size - 1).bit_length())))
     latent = field.law._transform(to_device(normal_points(int(num), field.law.dimension)))
-    return _Table(
-        field._columns, field.report, field.law, field.eigenvalues, field._cells, field._decode(latent)
-    )
+    return field._decode(latent)

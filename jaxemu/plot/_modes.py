@@ -31,6 +31,7 @@ def modes(model: Any, *, num: int = 6, domain: Any = None, along: int | str = 0,
     for k, value in enumerate(values):
         ax = figure.add_subplot(rows, columns, k + 1, projection="3d" if solid else None)
         draw(shapes[..., k], ax)
+        ax.locator_params(nbins=3 if solid else 5)
         ax.set_title(f"mode {k + 1}, eigenvalue {value:.3g}", fontsize=10)
     return figure
 

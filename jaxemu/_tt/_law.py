@@ -28,6 +28,10 @@ class QuadraticLaw(Law):
     _whitening: jax.Array
     _shape: jax.Array
 
+    @property
+    def kind(self) -> str:
+        return "quadratic"
+
     def _transform(self, noise: jax.Array) -> jax.Array:
         size = len(self._shape)
         return noise.at[:, :size].set(cumulants.apply_map(self._whitening, self._shape, noise[:, :size]))

@@ -3,6 +3,7 @@
 import itertools
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from . import safe
@@ -15,21 +16,21 @@ def interpolate(
 
     Beyond the grid the edge's values go on. At a centre the derivative is the mean of the two sides'.
     """
-    last = jnp.array(active.shape, points.dtype)[None, :] - 1
-    nearest = jnp.round(points)
-    offset = points - nearest
+    shifts = jnp.array(list(itertools.product((-1, 0, 1), repeat=active.ndim)), points.dtype).T[:, :, None]
+    nearest = jnp.round(points).T[:, None, :]
+    offset = points.T[:, None, :] - nearest
     size = offset * jnp.sign(offset)
-    weights = {-1: (size - offset) / 2, 0: 1 - size, 1: (size + offset) / 2}
+    weights = jnp.where(shifts == 0, 1 - size, (size + shifts * offset) / 2).prod(axis=0)
+    last = jnp.array(active.shape, points.dtype)[:, None, None] - 1
+    places = tuple(jnp.clip(nearest + shifts, 0, last).astype(int))
+    cells = jnp.ravel_multi_index(places, active.shape, mode="clip")
+    live = active.ravel()[cells] > 0.5
+    weights = jnp.where(live, weights, 0)
 
-    def cell(shift: tuple[int, ...]) -> Array:
-        index = jnp.clip(nearest + jnp.array(shift, points.dtype)[None, :], 0, last).astype(int)
-        return jnp.ravel_multi_index(tuple(index.T), active.shape, mode="clip")
+    # A loop, since a gather for each of up to 27 neighbours takes seconds to compile.
+    def add(total: Array, neighbour: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        cell, is_live, weight = neighbour
+        return total + jnp.where(is_live[None, :], values[:, cell], 0) * weight[None, :], None
 
-    flat = active.ravel() > 0.5
-    total, mass = jnp.zeros((len(values), len(points)), values.dtype), jnp.zeros(len(points), values.dtype)
-    for shift in itertools.product(weights, repeat=active.ndim):
-        index = cell(shift)
-        weight = jnp.stack([weights[step][:, axis] for axis, step in enumerate(shift)]).prod(axis=0)
-        mass += jnp.where(flat[index], weight, 0)
-        total += jnp.where(flat[index][None, :], values[:, index], 0) * weight[None, :]
-    return jnp.where(flat[cell((0,) * active.ndim)][None, :], safe.divide(total, mass[None, :]), jnp.nan)
+    total = lax.scan(add, jnp.zeros((len(values), len(points)), values.dtype), (cells, live, weights))[0]
+    return jnp.where(live[len(live) // 2][None, :], safe.divide(total, weights.sum(axis=0)[None, :]), jnp.nan)

@@ -133,6 +133,8 @@ def split_header(rows: list[Row], separator: str, header: bool | None) -> tuple[
 
     if numeric:
         start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
+        if header is not False and _named_header(rows[:start], width, separator, False) is None:
+            start += _titles_with_numbers(rows[start : start + 100], numeric, width)
     else:
         start = next(i for i, row in enumerate(rows) if _filled(row.cells) >= width) + (header is not False)
     body = [row for row in rows[start:] if not _is_comment(row) or is_data(row)]
@@ -163,6 +165,18 @@ def split_header(rows: list[Row], separator: str, header: bool | None) -> tuple[
     return names and names + [""] * (width - len(names)), body
 
 
+def _titles_with_numbers(rows: list[Row], numeric: list[int], width: int) -> int:
+    """How many of `rows` are titles such as "Seed,42" and the header below them; none if data comes first."""
+    for index, row in enumerate(rows):
+        if len(row.cells) >= width:
+            words = [not is_number(row.cells[j]) and not is_missing(row.cells[j]) for j in numeric]
+            if all(words) and not _is_comment(row):
+                return index + 1
+            if not any(words) and not any(row.cells[width:]):
+                break
+    return 0
+
+
 def _named_header(above: list[Row], width: int, separator: str, labelled: bool) -> list[str] | None:
     """The header among the lines of text above the data, which is `labelled` if it has a column of text."""
 
@@ -179,12 +193,10 @@ def _named_header(above: list[Row], width: int, separator: str, labelled: bool) 
     found = [row for row in found if not _is_comment(row)] or found[-1:]
     if len(found) > 1 and _are_units(found[-1]):
         found.pop()
-    # A title with one comma has as many cells as two columns, but then seldom has a single word in each.
     if (
         len(found) > 1
         and found[-1].line == found[-2].line + 1
-        and separator != " "
-        and (width > 2 or (labelled and " " not in "".join(found[-2].cells)))
+        and _in_doubt(*found[-2:], separator, labelled)
     ):
         raise InputError(
             f"lines {found[-2].line} and {found[-1].line} both look like a header; start one with #"
@@ -192,6 +204,15 @@ def _named_header(above: list[Row], width: int, separator: str, labelled: bool) 
     return _uncommented(found[-1], separator) if found else None
 
 
+def _in_doubt(upper: Row, lower: Row, separator: str, labelled: bool) -> bool:
+    """Whether `lower` may be units, or a run that failed, as well as the header below a title."""
+    if len(lower.cells) > 1 and len(set(lower.cells)) == 1:
+        return True
+    # A title often has as many words as a table has columns, or one comma, but seldom two.
+    return (separator != " " and _filled(lower.cells) > 2) or (labelled and " " not in "".join(upper.cells))
+
+
+@np.errstate(over="ignore", invalid="ignore")
 def _first_is_header(body: list[Row], numeric: list[int]) -> bool:
     """Whether a first row of numbers holds the points, such as wavelengths, at which the others were observed."""
     first = body[0].cells

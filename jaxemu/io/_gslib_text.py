@@ -12,6 +12,7 @@ import numpy as np
 from .._core.checks import check_limit
 from .._core.errors import InputError
 from .._core.files import PathLike
+from ._numbers import with_exponents
 
 MAX_VARIABLES = 100_000
 MAX_CELLS = 2**31
@@ -145,6 +146,8 @@ def read_rows(text: str, header: Header, path: PathLike) -> np.ndarray:
     body = _plain_commas(text[header.end :].translate(_PLAIN), count, path)
     if re.search("[dDaA]", body):
         body = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", re.sub(r"(?i)(?<!\S)(?:na|#?n/a)(?!\S)", "nan", body))
+    if re.search(r"[-+](?<=\d[-+])", body):
+        body = re.sub(r"(?<!\S)[-+]?\d?\.\d+[-+]\d{3}(?!\S)", lambda found: with_exponents(found[0]), body)
     if not body.strip():
         raise InputError(f"{path} has no numbers below its variables' names; it is cut short")
     try:

@@ -1,5 +1,6 @@
 """Numbers as spreadsheets, other locales and Fortran write them."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 
@@ -7,11 +8,27 @@ import numpy as np
 
 from .._core.errors import InputError
 
-_MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "missing", "-", ".", "?"}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "nan",
+    "-nan",
+    "-nan(ind)",
+    "null",
+    "none",
+    "#n/a",
+    "#na",
+    "<na>",
+    "missing",
+    "-",
+    ".",
+    "?",
+}
 _GROUPING = "[ '’\u00a0\u202f\u2009]"
 _EXPONENT = r"(?:[eE][-+]?\d+|[dD][-+]\d+)?"
 _NUMBER = re.compile(
-    rf"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?<!,){_EXPONENT}|\d*\.\d*[dD]\d+"
+    rf"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?<!,){_EXPONENT}|\d*\.\d*[dD]\d+|\d?\.\d+[-+]\d{{3}}"
     rf"|\d{{1,3}}(?:(?:[.,]|{_GROUPING})\d{{3}})+(?:[.,]\d+)?|(?i:inf|infinity))",
     re.ASCII,
 )
@@ -35,17 +52,22 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def with_exponents(text: str) -> str:
+    """Put back the letter that Fortran drops before an exponent of three digits, as in 1.5-100."""
+    return re.sub(r"([-+](?<=\d[-+])\d{3})(?!\d)", r"e\1", text)
+
+
 def _plain(text: str, decimal: str) -> str:
     text = re.sub(_GROUPING, "", text).replace("," if decimal == "." else ".", "")
-    return text.replace(",", ".").replace("−", "-").replace("d", "e").replace("D", "e")
+    return with_exponents(text).replace(",", ".").replace("−", "-").replace("d", "e").replace("D", "e")
 
 
 def rough_value(cell: str) -> float:
     """A cell's value before the file's decimal mark is known; NaN if it has none."""
-    try:
-        return float(_plain(cell, "," if cell.rfind(",") > cell.rfind(".") else "."))
-    except ValueError:
-        return np.nan
+    with contextlib.suppress(ValueError):
+        if is_number(cell):
+            return float(_plain(cell, "," if cell.rfind(",") > cell.rfind(".") else "."))
+    return np.nan
 
 
 def decimal_mark(
@@ -97,19 +119,18 @@ def _holds_numbers(cells: Sequence[str]) -> bool:
 
 def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray | None:
     """Integers or floats, with NaN for missing values; `None` if any cell is text."""
-    joined = "\n".join(cells)
-    if (
-        re.search(r"[^-+.\deE\n]" if decimal == "." else r"[^-+\d\n]", joined)
-        or "" in cells
-        or "-" in cells
-        or "." in cells
-    ):
-        if not all(is_missing(cell) or is_number(cell) for cell in cells):
-            return None
-        cells = _plain("\n".join("nan" if is_missing(cell) else cell for cell in cells), decimal).split("\n")
+    odd = re.search(r"[^-+.\deE\n]" if decimal == "." else r"[^-+\d\n]", "\n".join(cells), re.ASCII)
+    if not odd and (values := _as_numbers(cells)) is not None:
+        return values
+    if not all(is_missing(cell) or is_number(cell) for cell in cells):
+        return None
+    return _as_numbers(
+        _plain("\n".join("nan" if is_missing(cell) else cell for cell in cells), decimal).split("\n")
+    )
+
+
+def _as_numbers(cells: Sequence[str]) -> np.ndarray | None:
     for kind in (np.int64, np.float64):
-        try:
+        with contextlib.suppress(ValueError, OverflowError):
             return np.array(cells, kind)
-        except (ValueError, OverflowError):
-            continue
     return None

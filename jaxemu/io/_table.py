@@ -71,11 +71,13 @@ def read_with_lines(
 
     frame = pandas.DataFrame(dict(enumerate(table.columns)))
     if table.names:
-        # An apostrophe is how jaxemu, like a spreadsheet, keeps a name from being read as a formula.
-        frame.columns = [
-            re.sub(r"^'(?=[=+\-@])", "", name) or f"unnamed {j + 1}" for j, name in enumerate(table.names)
-        ]
+        frame.columns = [_unquoted(name) or f"unnamed {j + 1}" for j, name in enumerate(table.names)]
     return frame, table.lines
+
+
+def _unquoted(name: str) -> str:
+    """A leading apostrophe is how jaxemu, like a spreadsheet, keeps a name from being read as a formula."""
+    return re.sub(r"^'(?=[=+\-@])|^'(.*)'$", r"\1", name)
 
 
 class _Parsed(NamedTuple):

@@ -37,6 +37,8 @@ def read(tmp_path, content, **options):
         CLEAN.replace("site,x,", '"site", " x ",'),
         CLEAN.replace(",\n", ",#N/A\n"),
         CLEAN.replace("150", "1.5D+02").replace("-1", "−1"),
+        CLEAN.replace("150", "0.15+003").replace("site,x,", "'site','x',").replace(",\n", ",-nan(ind)\n"),
+        "2024\nSeed,42\n\n" + CLEAN,
         "# " + CLEAN,
         "%" + CLEAN,
         "Results of run 3\nMade 2024-01-01, by hand\n\n" + CLEAN,
@@ -68,6 +70,11 @@ def test_a_windows_code_page_is_found(tmp_path, encoding, names):
     assert list(read(tmp_path, f"{';'.join(names)}\r\n1,5;2\r\n".encode(encoding)).columns) == names
     (tmp_path / "grid").write_text("\n".join(["points", "2", *names, "1 2"]), encoding)
     assert list(je.io.read_gslib(tmp_path / "grid")) == names
+
+
+def test_fortran_drops_the_letter_of_a_long_exponent_in_a_grid(tmp_path):
+    (tmp_path / "grid").write_text("title\n1\nv\n-.15-100\n2.0E-100\n")
+    assert je.io.read_gslib(tmp_path / "grid")["v"].tolist() == [-1.5e-101, 2e-100]
 
 
 def test_an_encoding_may_be_given(tmp_path):
@@ -115,6 +122,8 @@ def test_a_workbook_reads_the_same(tmp_path):
         ("a,b,c\nabc,def,1\n2,3,4\n4,5,6\n", None, None),
         ("a;b\n1;2.500\n2;1.125\n", ["a", "b"], [[1, 2.5], [2, 1.125]]),
         ("a;b\n1,5;draft\n2,5;1.2\n3;final\n", ["a", "b"], [[1.5, "draft"], [2.5, "1.2"], [3, "final"]]),
+        ("Run 12\nx y\n1 2\n3 4\n", ["x", "y"], [[1, 2], [3, 4]]),
+        ("Seed,42\nRuns,3\nx,y\n1,2\n3,4\n5,6\n", ["x", "y"], [[1, 2], [3, 4], [5, 6]]),
         ("'=1+1,b\n1,2\n", ["=1+1", "b"], [[1, 2]]),
     ],
 )
@@ -137,6 +146,7 @@ def test_no_row_is_lost_or_taken_for_a_header(tmp_path, content, names, rows):
         ("a\tb\n1,234\t1\n2,345\t2\n", "decimals or thousands"),
         ("a;b\n1;548\n2;1.102\n", "point of 1.102 in line 3 may mark decimals or thousands"),
         ("site,y\na,failed\nb,2\nc,3\n", "lines 1 and 2 both look like a header"),
+        ("x y\nfailed failed\n1 2\n3 4\n", "lines 1 and 2 both look like a header"),
         ("a;b\n1,5;2.5\n", "one decimal mark"),
         ('a,b\n"x,1\ny,2\nz,3\n', "line 2 opens a quotation"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),

@@ -16,12 +16,17 @@ from .._core.errors import InputError
 from .._core.files import replacing
 
 
+def _folder() -> Path | None:
+    """That of the compiled code, if it is on this machine."""
+    name = jax.config.values["jax_compilation_cache_dir"]
+    return Path(name) if name and os.path.isdir(name) else None
+
+
 def with_kept_draws(model: Any, path: str) -> Any:
     """A model with the statistics of `model`, which was loaded from `path`."""
     if not hasattr(model, "_tabulated"):
         return model
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or not os.path.isdir(folder):
+    if (folder := _folder()) is None:
         return model._tabulated()
     with zipfile.ZipFile(path) as archive:
         identity = (__version__, jax.__version__, [member.CRC for member in archive.infolist()])
@@ -30,7 +35,7 @@ def with_kept_draws(model: Any, path: str) -> Any:
         return model._tabulated(to_device(np.load(kept)))
     table = model._tabulated()
     with contextlib.suppress(OSError, InputError):
-        for earlier in Path(folder).glob("draws-*.npy"):
+        for earlier in folder.glob("draws-*.npy"):
             earlier.unlink()
         with replacing(kept) as scratch:
             np.save(scratch, table._draws)

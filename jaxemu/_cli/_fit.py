@@ -57,13 +57,17 @@ def _inputs(
         raise InputError(
             f"column {table.names[clash.pop()]!r} cannot be an input too; take it out of --inputs"
         )
-    points = table.inputs(columns)
+    points = _frame(table, columns)
     return points, [f"Inputs: {', '.join(points.columns)}", *_unused(table, [*columns, *taken])]
+
+
+def _frame(table: Table, columns: list[int]) -> pandas.DataFrame:
+    return pandas.DataFrame(table.numbers(columns), columns=[table.names[j] for j in columns])
 
 
 def _question_counter(table: Table, columns: list[int], remedy: str) -> None:
     """Warn if the first of several columns goes up by one a row, as run numbers and years do."""
-    if len(columns) > 1 and len(table.frame) > 4:
+    if len(columns) > 1 and len(table.lines) > 4:
         counts = (np.diff(table.numbers(columns, missing=True), axis=0) == 1).all(axis=0)
         if counts[0] and not counts.all():
             warnings.warn(f"column {table.names[columns[0]]!r} only counts the rows; {remedy}", stacklevel=1)
@@ -94,8 +98,7 @@ def _fit_long(options: argparse.Namespace) -> tuple[Any, list[str]]:
         raise InputError("--output and --trajectory name the same column")
     y = table.numbers([output], missing=True)[:, 0]
     x, remarks = _inputs(table, options, [output, label])
-    table.refuse(table.frame.iloc[:, label].isna().to_numpy(), label, "every row must name its trajectory")
-    groups = list(x.groupby(table.frame.iloc[:, label], sort=False).indices.values())
+    groups = table.groups(label)
     if len(groups) < 2:
         raise InputError(f"column {table.names[label]!r} names one trajectory, and at least 2 are needed")
     return je.fit_spectral(
@@ -116,7 +119,7 @@ def _fit_rows(options: argparse.Namespace) -> tuple[Any, list[str]]:
             f"trajectories, add --trajectory {words[0]}"
         )
     _question_counter(table, columns, "if it names the trajectories, say so with --trajectory")
-    counted = bool(words) or not isinstance(table.frame.columns[0], str)
+    counted = bool(words) or not table.has_header
     x = (
         np.arange(1.0, len(columns) + 1)
         if counted
@@ -129,7 +132,7 @@ def _fit_rows(options: argparse.Namespace) -> tuple[Any, list[str]]:
 
 def _fit_columns(options: argparse.Namespace) -> tuple[Any, list[str]]:
     table = Table.read(options)
-    x, columns = table.inputs([0]), table.numeric(without=[0])
+    x, columns = _frame(table, [0]), table.numeric(without=[0])
     if len(columns) < 2:
         raise InputError(
             f"{table.path} has {len(columns)} column(s) of numbers after the first; at least 2 are needed"

@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas
 
 from .._core.emulator import Emulator
 from .._core.errors import InputError
@@ -63,26 +62,25 @@ def _bounds(model: Emulator) -> np.ndarray | None:
     return None if points is None else np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def read_points(model: Emulator, options: argparse.Namespace) -> pandas.DataFrame:
-    """The table's columns that are the model's inputs, with a warning if they lie far from its data."""
+def read_points(model: Emulator, options: argparse.Namespace) -> tuple[np.ndarray, list[str]]:
+    """The table's columns that are the model's inputs and their names, with a warning if they lie far from its data."""
     table, labels, named = Table.read(options), input_labels(model), model._columns.names
-    if (named and isinstance(table.frame.columns[0], str)) or all(map(table.has, labels)):
+    if (named and table.has_header) or all(map(table.has, labels)):
         found = [table.find(label) for label in labels]
     elif len(found := table.numeric()) != len(labels):
         raise InputError(
             f"{table.path} has {len(found)} columns of numbers but the model has {len(labels)} input(s); "
             f"keep only those, or call them {', '.join(labels)}"
         )
-    points = table.inputs(found)
-    points.columns = list(named or points.columns)
+    points, names = table.numbers(found), list(named or (table.names[j] for j in found))
     if (bounds := _bounds(model)) is not None:
         slack = 0.1 * (bounds[1] - bounds[0]) + 1e-9 * np.abs(bounds).max(axis=0)
-        far = (points.to_numpy() < bounds[0] - slack) | (points.to_numpy() > bounds[1] + slack)
+        far = (points < bounds[0] - slack) | (points > bounds[1] + slack)
         if far.any():
             row, column = np.argwhere(far)[0]
             warnings.warn(
                 f"{far.any(axis=1).sum()} row(s) lie far outside the model's data or domain, the first in line "
-                f"{table.lines[row]}, column {points.columns[column]!r}; do not trust the results there",
+                f"{table.lines[row]}, column {names[column]!r}; do not trust the results there",
                 stacklevel=1,
             )
-    return points
+    return points, names

@@ -24,8 +24,8 @@ def run(options: argparse.Namespace) -> None:
         check_target(options.out, options.model, options.table)
     model = load_emulator(options.model)
     if options.table is not None:
-        x = read_points(model, options)
-        points, labels = x.to_numpy(), list(x.columns)
+        x, labels = read_points(model, options)
+        points = x
     else:
         x, points, labels = None, own_points(model), list(input_labels(model))
         if points is None:

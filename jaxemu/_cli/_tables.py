@@ -3,18 +3,18 @@
 import argparse
 import csv
 import dataclasses
+import math
 import os
 import re
 from collections.abc import Sequence
 from typing import Any, TextIO
 
 import numpy as np
-import pandas
 
 from .._core.columns import find_column
 from .._core.errors import InputError
 from ..io._numbers import is_missing, is_number
-from ..io._table import read_with_lines
+from ..io._table import parse_table
 
 _SUMMARY = re.compile(
     r"(?:(?:grand )?total[e]?|totaal|sum|summe|somme|suma|gesamt|итого|合[計计]|mean|average|mittelwert|moyenne):?",
@@ -25,30 +25,23 @@ _SUMMARY = re.compile(
 @dataclasses.dataclass(frozen=True)
 class Table:
     path: str
-    frame: pandas.DataFrame
+    names: tuple[str, ...]
+    """Without a header, the columns are called 1, 2, ..."""
+    has_header: bool
+    columns: list[Any]
     lines: Sequence[int]
 
     @classmethod
     def read(cls, options: argparse.Namespace) -> "Table":
-        found = read_with_lines(
-            options.table,
-            header=options.header,
-            decimal=options.decimal,
-            sheet=options.sheet,
-            encoding=options.encoding,
-        )
-        table = cls(options.table, *found)
-        for cell in table.frame.iloc[-1]:
+        flags = {name: getattr(options, name) for name in ("header", "decimal", "sheet", "encoding")}
+        names, columns, lines, _ = parse_table(options.table, **flags)
+        for cell in (column[-1] for column in columns):
             if isinstance(cell, str) and _SUMMARY.fullmatch(cell):
                 raise InputError(
-                    f"{table.path}, line {table.lines[-1]}: {cell!r} marks a summary row; delete it"
+                    f"{options.table}, line {lines[-1]}: {cell!r} marks a summary row; delete it"
                 )
-        return table
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Without a header, the columns are called 1, 2, ..."""
-        return tuple(name if isinstance(name, str) else str(name + 1) for name in self.frame.columns)
+        labels = tuple(names or (str(j + 1) for j in range(len(columns))))
+        return cls(options.table, labels, names is not None, columns, lines)
 
     def has(self, name: str) -> bool:
         return name.casefold() in map(str.casefold, self.names)
@@ -65,20 +58,18 @@ class Table:
         """The columns meant to hold numbers. One with a few words among them is kept, to be refused by line."""
 
         def holds_numbers(j: int) -> bool:
-            column = self.frame.iloc[:, j]
-            if column.dtype.kind in "if":
+            if isinstance(self.columns[j], np.ndarray):
                 return not self.names[j].startswith("unnamed ")  # A row index, as pandas and R write it.
-            return 4 * sum(map(is_number, column.dropna())) >= column.count()
+            cells = [cell for cell in self.columns[j] if cell]
+            return 4 * sum(map(is_number, cells)) >= len(cells)
 
         return [j for j in range(len(self.names)) if j not in without and holds_numbers(j)]
 
     def refuse(self, bad: np.ndarray, column: int, problem: str) -> None:
         if bad.any():
             row = int(bad.argmax())
-            value: Any = self.frame.iloc[:, column].tolist()[row]
-            shown = (
-                "no value" if pandas.isna(value) else repr(value if isinstance(value, str) else float(value))
-            )
+            value = self.columns[column][row]
+            shown = repr(value) if isinstance(value, str) else "no value" if _absent(value) else float(value)
             raise InputError(
                 f"{self.path}, line {self.lines[row]}: column {self.names[column]!r} has {shown}; {problem}"
             )
@@ -86,21 +77,26 @@ class Table:
     def numbers(self, columns: Sequence[int], *, missing: bool = False) -> np.ndarray:
         """`(rows, columns)` finite numbers; with `missing`, NaN too."""
         for j in columns:
-            column = self.frame.iloc[:, j]
-            if column.dtype.kind not in "if":
-                text = [
-                    isinstance(cell, str) and not is_number(cell) and not is_missing(cell) for cell in column
-                ]
-                self.refuse(
-                    np.array(text) if any(text) else column.notna().to_numpy(), j, "it must hold numbers"
-                )
-            values = column.to_numpy(float)
+            values = self.columns[j]
+            if not isinstance(values, np.ndarray):
+                given = np.array([not is_missing(cell or "") for cell in values])
+                words = given & [not is_number(cell or "") for cell in values]
+                self.refuse(words if words.any() else given, j, "it must hold numbers")
             self.refuse(np.isinf(values), j, "it must hold finite numbers")
             self.refuse(np.isnan(values) & (not missing), j, "an input cannot be missing")
-        return self.frame.iloc[:, list(columns)].to_numpy(float)
+        return np.stack([self.columns[j] for j in columns], axis=1, dtype=float)
 
-    def inputs(self, columns: Sequence[int]) -> pandas.DataFrame:
-        return pandas.DataFrame(self.numbers(columns), columns=[self.names[j] for j in columns])
+    def groups(self, column: int) -> list[list[int]]:
+        """The rows that share each value of a column."""
+        values, rows = self.columns[column], {}
+        self.refuse(np.array(list(map(_absent, values))), column, "every row must name its trajectory")
+        for row, value in enumerate(values):
+            rows.setdefault(value, []).append(row)
+        return list(rows.values())
+
+
+def _absent(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def check_target(path: str, *sources: str | None) -> None:

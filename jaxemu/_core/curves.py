@@ -41,7 +41,7 @@ class Curves(NamedTuple):
         """
         (count, length), none = self.y.shape, np.zeros(len(self.y))
         # Quantiles of a law on a half line crowd at its end, where only their ratios tell them apart.
-        keys = np.log(self.x, out=self.x.copy(), where=(self.x > 0).all(axis=(0, 1), keepdims=True))
+        keys: Any = np.log(self.x, out=self.x.copy(), where=(self.x > 0).all(axis=(0, 1), keepdims=True))
         if (np.diff(np.sort(keys[..., 0], axis=1), axis=1) > resolution()).all():
             return self, none
         owners = np.repeat(np.arange(len(keys)), length)

@@ -196,7 +196,7 @@ def _named_header(above: list[Row], width: int, separator: str, labelled: bool) 
     if (
         len(found) > 1
         and found[-1].line == found[-2].line + 1
-        and _in_doubt(*found[-2:], separator, labelled)
+        and _in_doubt(found[-2], found[-1], separator, labelled)
     ):
         raise InputError(
             f"lines {found[-2].line} and {found[-1].line} both look like a header; start one with #"

@@ -43,15 +43,30 @@ def read_table(
         sheet: the name of a workbook's sheet; by default the first that is not empty.
         encoding: such as `"cp1251"` or `"shift_jis"`, where the names come out garbled.
     """
-    return read_with_lines(path, header=header, decimal=decimal, sheet=sheet, encoding=encoding)[0]
-
-
-def read_with_lines(
-    path: PathLike, *, header: bool | None, decimal: str | None, sheet: str | None, encoding: str | None
-) -> tuple["pandas.DataFrame", Sequence[int]]:
-    """The table, and the line of the file that each of its rows came from."""
     import pandas
 
+    table = parse_table(path, header=header, decimal=decimal, sheet=sheet, encoding=encoding)
+    frame = pandas.DataFrame(dict(enumerate(table.columns)))
+    if table.names:
+        frame.columns = table.names
+    return frame
+
+
+class Parsed(NamedTuple):
+    """A table without pandas, which the command would wait for."""
+
+    names: list[str] | None
+    columns: list[Any]
+    """Each is an array of numbers, or a list of text with `None` for an empty cell."""
+    lines: Sequence[int]
+    """The line of the file that each row came from."""
+    decimal: str
+
+
+def parse_table(
+    path: PathLike, *, header: bool | None, decimal: str | None, sheet: str | None, encoding: str | None
+) -> Parsed:
+    """What `read_table` makes its frame of."""
     as_choice(decimal, "decimal", (None, ".", ","))
     if header not in (None, True, False) or type(header) is int:
         raise InputError(
@@ -68,11 +83,8 @@ def read_with_lines(
             table = _long_and_plain(text, header, decimal) or _parse(*split_text(text), header, decimal)
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from error
-
-    frame = pandas.DataFrame(dict(enumerate(table.columns)))
-    if table.names:
-        frame.columns = [_unquoted(name) or f"unnamed {j + 1}" for j, name in enumerate(table.names)]
-    return frame, table.lines
+    names = [_unquoted(name) or f"unnamed {j + 1}" for j, name in enumerate(table.names or ())]
+    return table._replace(names=names or None)
 
 
 def _unquoted(name: str) -> str:
@@ -80,15 +92,7 @@ def _unquoted(name: str) -> str:
     return re.sub(r"^'(?=[=+\-@])|^'(.*)'$", r"\1", name)
 
 
-class _Parsed(NamedTuple):
-    names: list[str] | None
-    columns: list[Any]
-    """Each is an array of numbers or a list of text."""
-    lines: Sequence[int]
-    decimal: str
-
-
-def _parse(rows: list[Row], separator: str, header: bool | None, decimal: str | None) -> _Parsed:
+def _parse(rows: list[Row], separator: str, header: bool | None, decimal: str | None) -> Parsed:
     if not rows:
         raise InputError("it has no rows")
     names, body = split_header(rows, separator, header)
@@ -98,10 +102,10 @@ def _parse(rows: list[Row], separator: str, header: bool | None, decimal: str | 
         [cell or None for cell in cells] if (numbers := parse_column(cells, decimal)) is None else numbers
         for cells in columns
     ]
-    return _Parsed(names, parsed, lines, decimal)
+    return Parsed(names, parsed, lines, decimal)
 
 
-def _long_and_plain(text: str, header: bool | None, decimal: str | None) -> _Parsed | None:
+def _long_and_plain(text: str, header: bool | None, decimal: str | None) -> Parsed | None:
     """A long table that goes on in plain numbers as it began, which NumPy reads far faster. Else `None`."""
     *top, rest = text.split("\n", _HEAD)
     if len(top) < _HEAD or not (rest := rest.rstrip()):

@@ -1,5 +1,6 @@
 import io
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -214,13 +215,31 @@ def test_the_command_caches_compiled_code_and_does_without(command, field, tmp_p
     def predict(cache):
         environment = {**os.environ, "XDG_CACHE_HOME": str(cache)}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        arguments = [sys.executable, "-m", "jaxemu", "predict", "m", "new.csv"]
+        arguments = [sys.executable, "-X", "importtime", "-m", "jaxemu", "predict", "m", "new.csv"]
         done = subprocess.run(arguments, env=environment, capture_output=True, text=True, check=True)
-        assert done.stderr == ""
+        assert all(line.startswith("import time:") for line in done.stderr.splitlines())
+        assert not re.search(r"\| +(pandas|scipy\.stats|tensorflow_probability|optax|chardet)\b", done.stderr)
         return done.stdout
 
     assert predict(tmp_path / "cache") == predict(tmp_path / "long.csv") == command("predict m new.csv")[1]
     assert list((tmp_path / "cache" / "jaxemu").iterdir())
+
+
+def test_the_draws_behind_a_kernel_pca_prediction_are_kept(command, tmp_path, monkeypatch):
+    (tmp_path / "cells.csv").write_text("0,1\n2,3\n")
+    model = je.load(shutil.copy(SAVED / "kpca-fixed-point.jaxemu", "m"))
+    monkeypatch.setattr("jaxemu._cli._cache._folder", lambda: tmp_path)
+    (tmp_path / "draws-earlier.npy").touch()
+
+    def mean():
+        return pd.read_csv(io.StringIO(command("predict m cells.csv")[1]))["mean"]
+
+    np.testing.assert_allclose(first := mean(), model.mean([[0, 1], [2, 3]]))
+    (kept,) = tmp_path.glob("draws-*")
+    np.save(kept, np.load(kept) + 1)
+    np.testing.assert_allclose(mean(), first + 1)
+    kept.write_bytes(kept.read_bytes()[:999])
+    np.testing.assert_allclose(mean(), first)
 
 
 def test_importing_loads_nothing_slow_and_changes_no_setting():

@@ -78,7 +78,7 @@ def test_small_outputs_and_large_counts_are_no_round_off(fit, y):
 @every_method
 def test_a_column_that_never_varies_is_ignored_and_named(fit, y):
     model = fit(pd.DataFrame({"a": X[:, 0], "idle": 3 + 1e-12 * X[:, 1]}), y)
-    assert [value for name, value in model.report.to_dict().items() if "ignored" in name] == [("idle",)]
+    assert model.report.ignored == ("idle",)
     np.testing.assert_allclose(law(model, NEW * [1, 1e6]), law(model))
 
 

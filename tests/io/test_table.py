@@ -90,11 +90,13 @@ def test_a_long_table_reads_as_a_short_one(tmp_path, monkeypatch, separator, las
     text = "\n".join(["# made today", "n x", *(f"{i} {i / 7}" for i in range(30)), last, ""])
     (tmp_path / "table").write_text(text.replace(" ", separator))
     options = {"header": None, "decimal": None, "sheet": None, "encoding": None}
-    expected, expected_lines = _table.read_with_lines(tmp_path / "table", **options)
+    expected, lines = (
+        je.io.read_table(tmp_path / "table"),
+        _table.parse_table(tmp_path / "table", **options).lines,
+    )
     monkeypatch.setattr(_table, "_HEAD", 20)
-    frame, lines = _table.read_with_lines(tmp_path / "table", **options)
-    pd.testing.assert_frame_equal(frame, expected, check_exact=True)
-    assert lines == expected_lines
+    pd.testing.assert_frame_equal(je.io.read_table(tmp_path / "table"), expected, check_exact=True)
+    assert _table.parse_table(tmp_path / "table", **options).lines == lines
 
 
 def test_a_workbook_reads_the_same(tmp_path):

@@ -118,7 +118,8 @@ def _are_short(curves: Curves, typical: Any) -> bool:
 def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: Any, steps: int) -> Pursuit:
     basis, curves = jax.lax.stop_gradient((basis, curves))
     psi = jnp.broadcast_to(jax.vmap(basis)(curves.x), (len(curves.y), len(offered), curves.y.shape[1]))
-    return pursue(psi, curves.y, curves.rows, offered, terms, steps=steps, shared=len(curves.x) == 1)
+    degrees = basis.exponents.sum(axis=1)
+    return pursue(psi, curves.y, curves.rows, offered, degrees, terms, steps=steps, shared=len(curves.x) == 1)
 
 
 def _pursue(space: Space, curves: Curves, candidates: np.ndarray, terms: int | None) -> Pursuit:

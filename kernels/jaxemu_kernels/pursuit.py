@@ -36,6 +36,7 @@ def pursue(
     y: Float[Array, "lanes n"],
     rows: Float[Array, "lanes n"],
     offered: Float[Array, " candidates"],
+    degrees: Float[Array, " candidates"],
     terms: Int[Array, ""],
     *,
     steps: int,
@@ -53,15 +54,19 @@ def pursue(
     limit = jnp.minimum(jnp.minimum(limit, offered.sum()), steps).astype(jnp.int32)
     negligible = dependence(y) * (psi**2).sum(axis=2)
 
-    def optimism(residual: Array) -> Array:
+    def votes(residual: Array) -> Array:
+        """On one design, trajectories whose residuals are alike have one vote between them."""
+        voters = present.sum()
+        if not shared:
+            return voters
+        directions, _ = jax.vmap(unit)(residual, present > 0)
+        return jnp.clip(voters**2 / (((directions @ directions.T) ** 2).sum() + 1e-6), 1, voters)
+
+    def optimism(voters: Array) -> Array:
         """The best of many useless terms still lowers the error of the trajectories that chose it.
 
         This is half the large-deviation bound on its excess gain, in units of the noise variance.
         """
-        voters = present.sum()
-        if shared:  # On one design, trajectories whose residuals are alike have one vote between them.
-            directions, _ = jax.vmap(unit)(residual, present > 0)
-            voters = jnp.clip(voters**2 / (((directions @ directions.T) ** 2).sum() + 1e-6), 1, voters)
         odds = jnp.log(offered.sum()) / voters
         return jnp.sqrt(odds) + odds
 
@@ -74,6 +79,9 @@ def pursue(
         )
         # On few distinct points many terms tie; the candidates come simplest first, and the simplest wins.
         scores = shares.sum(axis=0) * (1 - 1e-5 * jnp.log1p(jnp.arange(len(offered), dtype=y.dtype)))
+        # With few votes some term of high degree fits by chance, and is wild between the points.
+        voters = votes(state.residual)
+        scores = scores / (1 + 0.3 * degrees / voters)
         term = jnp.where(k == 0, 0, lax.argmax(jnp.where(state.free, scores, -1), 0, jnp.int32))
 
         outside, _ = jax.vmap(orthogonalise)(state.basis, psi[:, term])
@@ -83,7 +91,7 @@ def pursue(
         overlaps = jnp.einsum("lcn,ln->lc", psi, q)
 
         errors = jax.vmap(leave_one_out)(residual, leverage, jnp.maximum(counts, 1))
-        allowance = state.allowance + optimism(state.residual) / jnp.maximum(
+        allowance = state.allowance + optimism(voters) / jnp.maximum(
             counts.sum() / present.sum() - k.astype(y.dtype), 1
         )
         log_error = jnp.log(errors + floor) @ present / present.sum() + allowance

@@ -180,3 +180,14 @@ def test_figures_show_the_model_and_keep_names_as_text():
     for number in pyplot.get_fignums():
         pyplot.figure(number).canvas.draw()  # This fails on a name that is read as mathematics.
     pyplot.close("all")
+
+
+def test_a_smooth_function_on_one_small_design_gets_no_wild_terms():
+    def smooth(x):
+        return np.exp(0.4 * x.sum(axis=1)) + np.sin(2 * x[:, 0]) * x[:, 1]
+
+    new = np.random.default_rng(0).uniform(-0.9, 0.9, (200, 5))
+    for n in range(50, 57):
+        x = np.random.default_rng(n).uniform(-1, 1, (n, 5))
+        field = fit(x, smooth(x) + np.linspace(-1, 1, 8)[:, None])
+        assert np.mean((np.asarray(field.mean(new)) - smooth(new)) ** 2) < 0.2 * smooth(new).var()

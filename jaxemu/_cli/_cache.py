@@ -32,7 +32,7 @@ def with_kept_draws(model: Any, path: str) -> Any:
         identity = (__version__, jax.__version__, [member.CRC for member in archive.infolist()])
     kept = Path(folder, f"draws-{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.npy")
     with contextlib.suppress(OSError, ValueError, EOFError):
-        return model._tabulated(to_device(np.load(kept)))
+        return model._tabulated(to_device(np.load(kept, mmap_mode="r")))
     table = model._tabulated()
     with contextlib.suppress(OSError, InputError):
         for earlier in folder.glob("draws-*.npy"):

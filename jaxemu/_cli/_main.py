@@ -8,15 +8,18 @@ import importlib
 import io
 import os
 import re
+import signal
 import sys
 import tempfile
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._core.errors import InputError
+from .._core.files import UNFINISHED
 
 
 class _Parser(argparse.ArgumentParser):
@@ -122,11 +125,35 @@ def _say(kind: str, message: Any) -> None:
     print(f"jaxemu: {kind}:", " ".join(str(message).split("\n")), file=sys.stderr)
 
 
+def _stop(*_: Any) -> NoReturn:
+    # A KeyboardInterrupt would be swallowed by JAX's garbage collection hook, or abort the import of its extension.
+    for path in list(UNFINISHED):
+        with contextlib.suppress(OSError):
+            os.unlink(path)
+    with contextlib.suppress(OSError):  # Past sys.stderr, whose buffer may be in the middle of a write.
+        os.write(2, b"\r" * os.isatty(2) + b"jaxemu: stopped: interrupted; no file was left half written\n")
+    os._exit(130)
+
+
+@contextlib.contextmanager
+def _stopping_at_once() -> Iterator[None]:
+    """Let Ctrl-C end the process, unless the caller ignores it or handles it itself."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, _stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and give its exit status: 0, 2 for bad input, 130 if interrupted."""
     try:
         options = _parser().parse_args(arguments)
-        with warnings.catch_warnings():
+        with _stopping_at_once(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if isinstance(
                 sys.stdout, io.TextIOWrapper
@@ -144,7 +171,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", "there is not enough memory; use fewer rows or draws")
         return 2
     except KeyboardInterrupt:
-        _say("stopped", "interrupted; no file was left half written")
         return 130
     except OSError as error:
         with contextlib.suppress(OSError, ValueError):  # Python would try to flush the rest as it exits.

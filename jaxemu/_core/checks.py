@@ -16,6 +16,7 @@ import numpy as np
 from jax.core import Tracer
 
 from .errors import InputError
+from .errors import check_limit as check_limit
 
 Data = np.ndarray | jax.Array
 Names = tuple[str, ...] | None
@@ -215,9 +216,3 @@ def as_key(key: Any) -> jax.Array:
     if isinstance(key, Data) and key.dtype == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(jnp.asarray(key))
     raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
-
-
-def check_limit(size: int, limit: int, what: str, remedy: str) -> None:
-    """Refuse a problem past a stated limit. Call this before taking the memory."""
-    if size > limit:
-        raise InputError(f"{what} is {size:,}, over the limit of {limit:,}; {remedy}")

@@ -12,6 +12,12 @@ class AccuracyWarning(UserWarning):
     """A fit missed its tolerance. Its `report.converged` is false."""
 
 
+def check_limit(size: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse a problem past a stated limit. Call this before taking the memory."""
+    if size > limit:
+        raise InputError(f"{what} is {size:,}, over the limit of {limit:,}; {remedy}")
+
+
 def warn_accuracy(message: str) -> None:
     """Raise an `AccuracyWarning` that points at the caller's own line."""
     frame, level = sys._getframe(), 1

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .checks import check_limit
 from .encodings import decode
-from .errors import InputError
+from .errors import InputError, check_limit
 
 PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 2**31
+UNFINISHED: set[Path] = set()
+"""The scratch files being written, for a process that has to stop at once."""
 
 
 def as_path(path: Any) -> PathLike:
@@ -54,6 +55,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         return
     scratch = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
     try:
+        UNFINISHED.add(scratch)
         scratch.touch(exist_ok=False)
         yield scratch
         with open(scratch, "rb+") as file:
@@ -66,3 +68,4 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+        UNFINISHED.discard(scratch)

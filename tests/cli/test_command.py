@@ -185,17 +185,21 @@ def test_a_column_of_run_numbers_is_questioned(command):
     assert "'c0' only counts the rows" in command("fit wide.csv --wide rows --save m")[2]
 
 
-def test_an_interrupted_fit_leaves_the_earlier_model(command, tmp_path, monkeypatch):
+@pytest.mark.parametrize("step", ["jaxemu._spectral._fit.fit_coefficients", "numpy.lib.format.write_array"])
+def test_ctrl_c_stops_at_once_and_leaves_the_earlier_model(command, tmp_path, monkeypatch, step):
+    def leave(status):
+        sys.exit((status, sorted(os.listdir()), (tmp_path / "m").read_text()))
+
     (tmp_path / "m").write_text("earlier")
-    monkeypatch.setattr(
-        "jaxemu._spectral._fit.fit_coefficients", lambda *_, **__: signal.raise_signal(signal.SIGINT)
-    )
+    monkeypatch.setattr(step, lambda *_, **__: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(os, "_exit", leave)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
     try:
-        assert command("fit long.csv --output y --trajectory id --save m")[0] == 130
+        with pytest.raises(SystemExit) as stop:
+            command("fit long.csv --output y --trajectory id --save m")
     finally:
         signal.signal(signal.SIGINT, before)
-    assert (tmp_path / "m").read_text() == "earlier"
+    assert stop.value.code == (130, ["long.csv", "m", "new.csv"], "earlier")
 
 
 def test_an_interrupted_save_leaves_the_earlier_model(command, tmp_path, monkeypatch):

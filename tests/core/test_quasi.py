@@ -7,7 +7,7 @@ from jaxemu._core import quasi
 
 
 def scipys(num, dimension, bits):
-    engine = qmc.Sobol(dimension, bits=bits, rng=np.random.default_rng(0))
+    engine = qmc.Sobol(dimension, bits=bits, seed=np.random.default_rng(0))
     return engine.random_base2((num - 1).bit_length())[:num]
 
 

@@ -76,12 +76,9 @@ ELSEWHERE = """
 import sys, numpy as np, jax, jaxemu as je
 jax.config.update("jax_enable_x64", True)
 rng = np.random.default_rng(1)
-x = np.linspace(-1, 1, 32)
-curves = rng.normal(size=(16, 3)) @ [x**0, x, x**2]
 models = [
-    je.fit_spectral(x, curves, degree=2, q=1, terms=3, latent="gaussian"),
-    je.kl(je.covariance.Gaussian(1.0), je.domains.Box([0, 0], [1, 1]), modes=4),
-    je.fit_kpca(curves, "linear", modes=3, latent="gaussian"),
+    je.kl(je.covariance.Gaussian([1.0, 0.7]), je.domains.Points(rng.uniform(size=(16, 2))), modes=4),
+    je.fit_kpca(rng.normal(size=(16, 4, 4)), "linear", modes=3, latent="gaussian"),
 ]
 leaves = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(models)])
 """

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ _TRAJECTORIES, _POINTS, _FRESH, _CHECKS = 200, 60, 2000, 64
 
 
 def run(options: argparse.Namespace) -> None:
-    pyplot().switch_backend("Agg")
+    figure = _can_draw()
     start, folder, heston = time.perf_counter(), Path(options.out), je.simulators.heston
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -54,8 +55,9 @@ def run(options: argparse.Namespace) -> None:
                 known, unseen
             ),
         }
-        progress.step("drawing")
-        _draw(field, np.asarray(points), unseen, folder / "heston.png")
+        if figure:
+            progress.step("drawing")
+            _draw(field, np.asarray(points), unseen, folder / "heston.png")
     je.save(folder / "heston.jaxemu", field)
 
     print(
@@ -64,9 +66,17 @@ def run(options: argparse.Namespace) -> None:
     print(f"At {_CHECKS} new points, against {_FRESH} fresh trajectories")
     for name, value in checks.items():
         print(f"  {name:<45}{float(value):.3g}")
-    print(
-        f"\nWrote {folder / 'heston.png'} and {folder / 'heston.jaxemu'} in {time.perf_counter() - start:.0f} s"
-    )
+    written = f"{folder / 'heston.png'} and " * figure + str(folder / "heston.jaxemu")
+    print(f"\nWrote {written} in {time.perf_counter() - start:.0f} s")
+
+
+def _can_draw() -> bool:
+    try:
+        pyplot().switch_backend("Agg")
+    except ImportError as error:
+        warnings.warn(f"the demo will draw no figure. {error}", stacklevel=1)
+        return False
+    return True
 
 
 def _draw(field: Any, points: np.ndarray, unseen: np.ndarray, path: Path) -> None:

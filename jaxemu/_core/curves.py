@@ -41,8 +41,9 @@ class Curves(NamedTuple):
         """
         (count, length), none = self.y.shape, np.zeros(len(self.y))
         # Quantiles of a law on a half line crowd at its end, where only their ratios tell them apart.
-        keys: Any = np.log(self.x, out=self.x.copy(), where=(self.x > 0).all(axis=(0, 1), keepdims=True))
-        if (np.diff(np.sort(keys[..., 0], axis=1), axis=1) > resolution()).all():
+        keys = np.log(self.x, out=self.x.copy(), where=(self.x > 0).all(axis=(0, 1), keepdims=True))
+        gaps: Any = np.diff(np.sort(keys[..., 0], axis=1), axis=1)
+        if (gaps > resolution()).all():
             return self, none
         owners = np.repeat(np.arange(len(keys)), length)
         sites = site_numbers(np.c_[keys.reshape(len(owners), -1), owners]).reshape(-1, length)

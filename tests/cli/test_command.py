@@ -260,8 +260,9 @@ def test_importing_loads_nothing_slow_and_changes_no_setting():
     )
 
 
-def test_a_missing_extra_is_named(command, monkeypatch):
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_the_demo_goes_on_without_the_plot_extra(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    status, _, err = command("demo")
+    status, _, err = command("demo --out long.csv/folder")  # The next step then fails, which spares the fit.
     assert status == 2
-    assert "'plot' extra" in err
+    assert re.fullmatch(r"jaxemu: warning: .*'plot' extra.*\njaxemu: error: cannot make the folder.*\n", err)

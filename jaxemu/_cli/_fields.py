@@ -145,6 +145,7 @@ def _damage_named(path: PathLike) -> Iterator[None]:
         ValueError,
         TypeError,
         SyntaxError,
+        SystemError,  # Python 3.13.0 raises it for a null byte in the header.
         EOFError,
         RuntimeError,
         tokenize.TokenError,

@@ -14,6 +14,7 @@ from jax.core import eval_jaxpr
 
 from jaxemu_kernels.staging import precise
 
+from . import programs
 from .checks import float_type, is_traced, to_device
 from .errors import InputError
 
@@ -86,7 +87,8 @@ class Function(eqx.Module):
             ) from error
         moving = [is_traced(c) or jnp.issubdtype(c.dtype, jnp.floating) for c in closed.consts]
         fixed = tuple(None if moves else c for c, moves in zip(closed.consts, moving, strict=True))
-        outline = _outline(closed.jaxpr), tuple(map(id, fixed))
+        inner = tuple(map(programs.as_bytes, programs.inner_constants(closed)))
+        outline = _outline(closed.jaxpr), tuple(map(id, fixed)), inner
         self._program = _Program(id(function), _token(outline), function, closed.jaxpr, fixed)
         self._constants = tuple(to_device(c) for c, moves in zip(closed.consts, moving, strict=True) if moves)
 

@@ -2,7 +2,7 @@
 
 import io
 import json
-import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.errors import InputError
-from .._core.files import PathLike, replacing
+from .._core.files import PathLike, as_path, replacing
 
 FORMAT_VERSION = 1
 
@@ -63,6 +63,34 @@ def _read(file: Any) -> tuple[Batch, dict[str, Any]]:
     return Batch(indices, leaves), header["about"]
 
 
+def _stored(folder: Path) -> Iterator[tuple[Path, Batch, dict[str, Any]]]:
+    for path in sorted(folder.glob("batch-*-*.npz")):
+        try:
+            with open(path, "rb") as file:
+                batch, about = _read(file)
+            about = dict(about)
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage fails in any of the parsers of zip, JSON and NumPy's header.
+            raise InputError(f"cannot read {path} ({error}); delete it to run its batch again") from error
+        yield path, batch, about
+
+
+def read_study(path: PathLike) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The numbers of the finished replications in a folder of `replicate`, and their results, without running any.
+
+    Each array of the results is under its place in them: `"['mean']"` for a dictionary's entry, `"[0]"` for a
+    tuple's, and `""` for a lone array.
+    """
+    batches = [batch for _, batch, _ in _stored(Path(as_path(path)))]
+    if not batches:
+        raise InputError(f"{path} is not a folder with finished replications; pass the out= of replicate")
+    if any(batch.shapes != batches[0].shapes for batch in batches):
+        raise InputError(f"{path} holds results of different shapes, so of several studies; part them")
+    indices, leaves = join(batches)
+    return indices, leaves
+
+
 class Folder:
     """One file a batch, each of which names its study. Processes that share the folder need no locks."""
 
@@ -78,19 +106,15 @@ class Folder:
 
     def refusal(self, reason: str) -> InputError:
         return InputError(
-            f"out, {self.path}, holds another study: {reason}; name another folder, or empty it"
+            f"out, {self.path}, holds another study: {reason}; name another folder, or empty it "
+            "(jaxemu.io.read_study reads what it holds)"
         )
 
     def read(self) -> tuple[list[Batch], list[Batch]]:
         """Every batch, and those among them that may not have come from this very program."""
         batches, doubtful = [], []
-        for path in sorted(self.path.glob("batch-*-*.npz")):
-            try:
-                with open(path, "rb") as file:
-                    batch, about = _read(file)
-                differing = [name for name, value in self._about.items() if about[name] != value]
-            except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
-                raise InputError(f"cannot read {path} ({error}); delete it to run its batch again") from error
+        for path, batch, about in _stored(self.path):
+            differing = [name for name, value in self._about.items() if about.get(name) != value]
             if differing and differing[0] != "program":
                 raise self.refusal(f"its {differing[0]} differs")
             if batches and batch.shapes != batches[0].shapes:

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,14 +13,10 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from .._core import programs
 from .._core.errors import InputError
 from ._batches import Batch
 from ._code_space import CodeSpace
-
-try:
-    from jax.extend.core import jaxprs_in_params
-except ImportError:  # Before JAX 0.10.
-    from jax.core import jaxprs_in_params  # pyright: ignore[reportAttributeAccessIssue]
 
 Experiment = Callable[[jax.Array], Any]
 
@@ -86,7 +82,7 @@ class Compiled:
         leaves, self.structure = _flatten(shapes)
         _check_numbers(leaves)
         self._paths, self._key = list(leaves), key
-        devices, equations = jax.local_devices(), list(_equations(jaxpr.jaxpr))
+        devices, equations = jax.local_devices(), list(programs.equations(jaxpr))
         primitives = {equation.primitive.name for equation in equations}
         callbacks = {name for name in primitives if "callback" in name or name == "debug_print"}
         # Under vmap a callback may not work, and other generators give other numbers.
@@ -109,9 +105,8 @@ class Compiled:
             )
         self._lowered = jax.jit(run).lower(key, np.zeros((len(devices) * blocks, lanes), np.int32))
         digest = hashlib.sha256(self._lowered.as_text().encode())
-        for constant in jaxpr.consts:
-            is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        for constant in (*jaxpr.consts, *programs.inner_constants(jaxpr)):
+            digest.update(programs.as_bytes(constant))
         # The text does not show what a callback does.
         self._name = None if callbacks else digest.hexdigest()
         self.program = None if callbacks - {"debug_callback", "debug_print"} else digest.hexdigest()
@@ -153,16 +148,6 @@ def _run_blocks(experiment: Callable[..., Any], leaves: list[Any], key: jax.Arra
 
     results = lax.map(lambda block: lax.cond(block[0] < 0, empty, full, block), indices)
     return [leaf.reshape(indices.size, *leaf.shape[2:]) for leaf in results]
-
-
-def _equations(jaxpr: Any, seen: set[int] | None = None) -> Iterator[Any]:
-    seen = set() if seen is None else seen
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            if id(inner) not in seen:
-                seen.add(id(inner))
-                yield from _equations(inner, seen)
 
 
 def _bytes(array: Any) -> int:

@@ -1,9 +1,19 @@
-"""Tables, GSLIB grids, NURBS geometry and meshes."""
+"""Tables, GSLIB grids, NURBS geometry, meshes and the folders of studies."""
 
+from .._study import read_study
 from ._gslib import read_gslib, write_gslib
 from ._mesh import read_mesh, write_mesh
 from ._nurbs import read_nurbs
 from ._table import read_table
 from ._windows import windows
 
-__all__ = ["read_gslib", "read_mesh", "read_nurbs", "read_table", "windows", "write_gslib", "write_mesh"]
+__all__ = [
+    "read_gslib",
+    "read_mesh",
+    "read_nurbs",
+    "read_study",
+    "read_table",
+    "windows",
+    "write_gslib",
+    "write_mesh",
+]

@@ -117,3 +117,14 @@ def test_a_function_compiles_once_unless_it_changes():
 def test_bad_input(call, message):
     with pytest.raises(je.InputError, match=message):
         call()
+
+
+def test_a_function_is_compiled_anew_when_an_array_inside_its_own_jit_changes():
+    setting = {"weights": np.ones(2)}
+
+    def k(a, b):
+        return jax.jit(lambda a, b: (setting["weights"] * a) @ b)(a, b)
+
+    np.testing.assert_allclose(as_covariance(k, 2).matrix(X), X @ X.T)
+    setting["weights"] = SCALES
+    np.testing.assert_allclose(as_covariance(k, 2).matrix(X), X * SCALES @ X.T)

@@ -12,6 +12,7 @@ from jaxemu._gp import _search
 from jaxemu._gp._likelihood import Problem, objective
 from jaxemu._gp._sites import Groups
 from jaxemu.covariance import Gaussian, Matern, PowerExponential
+from jaxemu_kernels.staging import kernel
 from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip
 
 RNG = np.random.default_rng(0)
@@ -163,7 +164,7 @@ def test_hand_written_gradient(build):
     sites = Groups.of(X).sites(X, np.stack([Y, Y**2], axis=1))
     problem = Problem(build(), sites, jnp.linspace(0.5, 2, 32), (1,))
     position = np.random.default_rng(4).normal(size=len(problem.names)) / 2
-    compiled = jax.jit(objective)
+    compiled = kernel()(objective)
     steps = 1e-5 * np.eye(len(position))
     slopes = [(compiled(position + s, problem)[0] - compiled(position - s, problem)[0]) / 2e-5 for s in steps]
     assert_close(compiled(position, problem)[1], slopes, 1e-6)

@@ -1,4 +1,4 @@
-"""Write one small model of every kind in the current format, with what each gives: `python tests/saved/make.py`.
+"""Write a small study, and one model of every kind with what it gives, in the current format: `python tests/saved/make.py`.
 
 Run it once, when the format version rises. The folders of released versions never change.
 """
@@ -29,6 +29,10 @@ def results(model):
     if isinstance(model, je.Emulator):
         return [model.mean(POINTS), model.variance(POINTS)]
     return [model(POINTS)]
+
+
+def replication(key):
+    return {"draw": jax.random.uniform(key), "pair": (jax.random.key_data(key), True)}
 
 
 def models():
@@ -81,4 +85,5 @@ if __name__ == "__main__":
     for name, model in models().items():
         je.save(folder / f"{name}.jaxemu", model)
         expected[name] = [np.asarray(result).tolist() for result in results(model)]
+    je.replicate(replication, jax.random.key(7), num=5, batch=3, out=folder / "study")
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -2,6 +2,7 @@
 
 import contextlib
 import runpy
+import shutil
 import socket
 import subprocess
 import sys
@@ -69,7 +70,7 @@ def test_compiles_once_and_sees_changed_globals(capsys):
     with compilations() as names:
         first = je.replicate(scaled, KEY, num=200)
         je.replicate(scaled, KEY, num=50, progress=False)
-    assert len(names) == 1
+    assert len([name for name in names if name != "jit(iota)"]) == 1  # That one asks whether a trace is on.
     shown = capsys.readouterr().err
     assert "200/200" in shown
     assert "50/50" not in shown
@@ -273,3 +274,23 @@ def test_a_loop_drops_compiled_code_before_the_mappings_run_out(limit, drops, tm
         monkeypatch.setattr(_code_space, name, tmp_path / name)
     assert_same(je.replicate(lambda key: float(uniform(key)), KEY, num=3), plainly(uniform, 3))
     assert len(dropped) == drops
+
+
+@pytest.mark.parametrize(
+    "saved",
+    sorted(Path(__file__).parents[1].glob("saved/version-*/study")),
+    ids=lambda path: path.parent.name,
+)
+def test_a_study_of_every_format_opens_and_extends(saved, tmp_path):
+    kept = runpy.run_path(str(saved.parents[1] / "make.py"))["replication"]
+    folder, expected = shutil.copytree(saved, tmp_path / "study"), plainly(kept, 7)
+    before = files(folder)
+    with pytest.raises(je.InputError, match="read_study"):
+        je.replicate(uniform, KEY, num=5, out=folder)
+    numbers, arrays = je.io.read_study(folder)
+    assert (numbers.tolist(), list(arrays)) == ([0, 1, 2, 3, 4], ["['draw']", "['pair'][0]", "['pair'][1]"])
+    assert_same(arrays["['draw']"], expected["draw"][:5])
+    assert_same(je.replicate(kept, KEY, num=7, out=folder), expected)
+    assert before.items() < files(folder).items()
+    with pytest.raises(je.InputError, match="not a folder with finished"):
+        je.io.read_study(tmp_path)

@@ -1,6 +1,6 @@
-"""Write a small study, and one model of every kind with what it gives, in the current format: `python tests/saved/make.py`.
+"""Write a small study, and one model of every kind with what it gives, in the current format.
 
-Run it once, when the format version rises. The folders of released versions never change.
+Run `python tests/saved/make.py` once, when the format version rises. The folders of released versions never change.
 """
 
 import json

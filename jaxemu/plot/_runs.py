@@ -32,6 +32,12 @@ def _output(model: Any, output: Any) -> tuple[Any, str]:
     return (..., index) if shape else ..., literal(labels[index])
 
 
+def _outputs_last(model: Any, values: Any) -> Any:
+    """An emulated field has its several realisations before the points."""
+    swap = hasattr(model, "_process") and _output_shape(model) and np.ndim(values) > 1
+    return np.swapaxes(np.asarray(values), -1, -2) if swap else values
+
+
 def bands(
     model: Any,
     x: Any = None,
@@ -44,14 +50,14 @@ def bands(
 ) -> Any:
     """The median of a new run along one input, with its 50% and 90% bands, over the runs `x`, `y` if given."""
     (pick, label), (points, values, name) = _output(model, output), line(model, along, at)
-    levels = np.asarray(model.quantile(points, [0.05, 0.25, 0.5, 0.75, 0.95]))[pick]
+    levels = np.asarray(_outputs_last(model, model.quantile(points, [0.05, 0.25, 0.5, 0.75, 0.95])))[pick]
     ax = axes_or_new(ax)
     ax.fill_between(values, levels[0], levels[4], color="C0", alpha=0.15, linewidth=0, label="90%")
     ax.fill_between(values, levels[1], levels[3], color="C0", alpha=0.3, linewidth=0, label="50%")
     ax.plot(values, levels[2], color="C0", label="median")
     if x is not None or y is not None:
         runs = model._columns.restore(np.asarray(model._columns.read(x), np.float64))
-        heights = read_observed(model, y, (len(runs), *_output_shape(model)))[pick]
+        heights = read_observed(model, _outputs_last(model, y), (len(runs), *_output_shape(model)))[pick]
         places = np.tile(runs[:, position(along, model._columns.labels, "along")], len(heights))
         ax.scatter(places, heights.ravel(), s=8, color="0.25", label="runs")
     ax.set(xlabel=name, ylabel=label)
@@ -81,8 +87,9 @@ def calibration(model: Any, x: Any, y: Any, *, output: int | str = 0, ax: Any = 
     """
     pick, label = _output(model, output)
     promised = np.linspace(0.02, 0.98, 25)
-    limits = np.asarray(model.quantile(x, np.concatenate([1 - promised, 1 + promised]) / 2))
-    values = np.asarray(read_observed(model, y, limits.shape[1:]))[pick]
+    levels = np.concatenate([1 - promised, 1 + promised]) / 2
+    limits = np.asarray(_outputs_last(model, model.quantile(x, levels)))
+    values = np.asarray(read_observed(model, _outputs_last(model, y), limits.shape[1:]))[pick]
     count = np.count_nonzero(~np.isnan(values))
     if not count:
         raise InputError(f"y has only missing values for output {output!r}; give at least one test run")

@@ -209,6 +209,13 @@ def test_the_papers_emulator(tmp_path):
     assert np.sqrt((error**2).mean()) < 0.1 * 0.3
     assert (np.abs(error) < 3 * np.sqrt(emulator.variance())).mean() > 0.85
     assert emulator.quantile([0.1, 0.9]).shape == emulator.sample(KEY, num=2).shape == (2, 3, 441)
+    runs = field.sample(KEY, design, num=3)
+    ax = je.plot.bands(emulator, design, runs, output=2, at=[0.0, 7.0])
+    along, median = ax.lines[0].get_data()
+    np.testing.assert_allclose(median, emulator.mean(np.c_[along, np.full(len(along), 7.0)])[2])
+    np.testing.assert_allclose(ax.collections[-1].get_offsets()[:, 1], runs[2])
+    assert min(je.plot.calibration(emulator, None, emulator.mean(), output=2).lines[1].get_ydata()) == 1
+    plt.close("all")
 
 
 def test_a_cloud_is_emulated_from_its_own_points():

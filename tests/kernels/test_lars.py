@@ -59,17 +59,20 @@ def test_least_squares_ignores_padding():
     np.testing.assert_allclose(error, brute_leave_one_out(psi[:5, :25].T, y[:25]))
 
 
-def test_pursuit_equals_plain_forward_regression():
+@pytest.mark.parametrize("degrees", [np.zeros(40), np.arange(40.0)], ids=["level", "rising"])
+def test_pursuit_equals_plain_forward_regression(degrees):
     psi, y = problem(1, (6,))
     order = [0]
 
     def squares(terms):
         return np.array([np.linalg.lstsq(p[terms].T, v)[1][0] for p, v in zip(psi, y, strict=True)])
 
+    def merit(term):
+        return (1 - squares([*order, term]) / squares(order)).sum() / (1 + 0.3 * degrees[term] / len(y))
+
     for _ in range(5):
-        free = [j for j in range(40) if j not in order]
-        order.append(min(free, key=lambda j: (squares([*order, j]) / squares(order)).sum()))
-    found = kernel("steps")(pursue)(psi, y, np.ones((6, 30)), np.ones(40), np.int32(0), steps=20)
+        order.append(max((j for j in range(40) if j not in order), key=merit))
+    found = kernel("steps")(pursue)(psi, y, np.ones((6, 30)), np.ones(40), degrees, np.int32(0), steps=20)
     np.testing.assert_array_equal(found.order[:6], order)
     assert found.size == 4
 

@@ -18,5 +18,8 @@ def axes_or_new(ax: Any, **subplot: Any) -> Any:
 
 
 def literal(text: str) -> str:
-    """A user's text, escaped so that matplotlib does not read it as mathematics."""
-    return text.replace("$", r"\$")
+    """A user's text, escaped so that matplotlib does not read it as mathematics.
+
+    A legend leaves out a label that starts with an underscore, so a space of no width goes before one.
+    """
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")

@@ -125,5 +125,5 @@ def test_plots_keep_labels_as_text(flood):
     )
     ax = je.plot.water_cut({"_$a$": flood})
     np.testing.assert_allclose(ax.lines[0].get_ydata(), np.asarray(flood.water_cut).mean(axis=0))
-    assert ax.get_legend().get_texts()[0].get_text() == r"_\$a\$"
+    assert ax.get_legend().get_texts()[0].get_text() == "\N{ZERO WIDTH SPACE}" + r"_\$a\$"
     plt.close("all")

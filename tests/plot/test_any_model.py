@@ -60,3 +60,13 @@ def test_a_function_is_drawn_on_a_box_and_on_a_mesh():
 def test_what_is_no_model_is_refused(figure):
     with pytest.raises(je.InputError, match="model must"):
         figure(X)
+
+
+def test_a_name_that_starts_with_an_underscore_is_in_the_legend():
+    model = je.fit_pce(X, pd.DataFrame({"_y": X**2}), degree=1, q=1)
+    field = je.fit_spectral(
+        X, RNG.normal(size=(12, 2)) @ [X, X**2], degree=2, q=1, modes=2, latent="gaussian"
+    )
+    for ax in je.plot.calibration(model, X, X[:, None] ** 2), je.plot.spectrum(field, label="_y"):
+        ax.figure.canvas.draw()
+        assert ax.get_legend().get_texts()[-1].get_text().endswith("_y")

@@ -22,7 +22,8 @@ def _bounds(family: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
 
 
 def _spacing(dtype: jnp.dtype) -> float:
-    return 2e-4 if dtype == jnp.float64 else 1e-2
+    """The differences' step. The optimum and its slope are off by its square, and jitter by rounding over it."""
+    return 4e-4 if dtype == jnp.float64 else 1e-2
 
 
 def _inverse(curvature: Array, cross: Array, free: Array) -> Array:

@@ -9,7 +9,9 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import ndtri
+
+from .student import log_peak
 
 FAMILIES = ("independence", "gaussian", "student", "clayton", "gumbel", "frank")
 # Scores are cut off here, at a probability of 1e-12.
@@ -83,8 +85,7 @@ def _gaussian_density(shape: Array, x: Array, y: Array) -> Array:
 def _student_density(shape: Array, x: Array, y: Array) -> Array:
     nu, cosh = _nu(shape), jnp.cosh(shape[0])
     t = _t_of_normal(jnp.stack([x, y]), nu)
-    gammas = gammaln(jnp.stack([nu, nu + 1]) / 2)
-    constant = jnp.log(cosh * nu / 2) + 2 * (gammas[0] - gammas[1])
+    constant = jnp.log(cosh) - 2 * log_peak(nu)
     joint = jnp.log1p((t[0] ** 2 + (cosh * t[1] - jnp.sinh(shape[0]) * t[0]) ** 2) / nu)
     return constant - (nu + 2) / 2 * joint + (nu + 1) / 2 * jnp.log1p(t**2 / nu).sum(axis=0)
 

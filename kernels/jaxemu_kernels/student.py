@@ -5,16 +5,26 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import betainc, gammaln, ndtr, ndtri
+from jax.scipy.special import betainc, ndtr, ndtri
+
+_SERIES = (691 / 88, -31 / 36, 17 / 112, -1 / 20, 1 / 24, -1 / 4)
+
+
+def log_peak(dof: Array) -> Array:
+    """The log density at zero, less the standard normal's: log Γ((ν + 1) / 2) - log Γ(ν / 2) - log(ν / 2) / 2.
+
+    The two log-gammas would cancel and leave their rounding, which a fit by differences magnifies. So this is their
+    asymptotic series at ν + 24, brought back to ν by the recurrence of Γ.
+    """
+    inverse = 1 / (dof + 24)
+    series = inverse * jnp.polyval(jnp.asarray(_SERIES, inverse.dtype), inverse**2)
+    steps = jnp.log1p(1 / jnp.add.outer(jnp.arange(0, 24, 2, dtype=inverse.dtype), dof))
+    return series + jnp.log1p(24 / dof) / 2 - steps.sum(axis=0)
 
 
 def log_density(t: Array, dof: Array) -> Array:
     """The log density at `t`."""
-    # For many degrees of freedom the two log-gammas cancel, and their series is the more accurate.
-    series = -1 / (4 * dof) + 1 / (24 * dof**3) - 1 / (20 * dof**5) + 17 / (112 * dof**7)
-    exact = gammaln((dof + 1) / 2) - gammaln(dof / 2) - jnp.log(dof / 2) / 2
-    level = jnp.where(dof > 20, series, exact) - math.log(2 * math.pi) / 2
-    return level - (dof + 1) / 2 * jnp.log1p(t**2 / dof)
+    return log_peak(dof) - math.log(2 * math.pi) / 2 - (dof + 1) / 2 * jnp.log1p(t**2 / dof)
 
 
 @jax.custom_jvp

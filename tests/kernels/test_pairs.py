@@ -80,6 +80,15 @@ def test_choice_reaches_the_oracles_aic(case):
     assert ours.aic(u) == pytest.approx(theirs.aic(u), abs=1e-2)
 
 
+@pytest.mark.parametrize("inverse_nu", [0.05, 0.4])
+def test_a_fitted_student_pair_does_not_jitter(inverse_nu):
+    """Rounding in the fit would swamp any difference quotient taken through it."""
+    x, y = ndtri(oracle(pair_of("student", 0.7, 0).at[2].set(inverse_nu)).sample(8000, seeds=[4]).T)
+    fits = np.array([choose(x * (1 + 1e-9 * k), y, np.ones(len(x)))[0] for k in range(12)])
+    assert (fits[:, 0] == pairs.FAMILIES.index("student")).all()
+    assert np.abs(np.diff(fits, 2, axis=0)).max() < 1e-11
+
+
 def test_padding_is_ignored_and_constants_are_independent():
     x, y = ndtri(oracle(pair_of("clayton", 0.9, 0)).sample(ROWS, seeds=[3]).T)
     mask = np.arange(ROWS) < 300.0

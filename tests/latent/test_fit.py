@@ -164,7 +164,7 @@ def test_a_vine_finds_a_chain_and_is_differentiable_in_every_family():
         found = (families == jnp.arange(1.0, 6.0)).all() & (vine.drawable == 1)
         return jnp.where(found, vine.pairs[:, 1:3].sum(), 0)
 
-    assert_gradient(total, data, step=3e-6)
+    assert_gradient(total, data, step=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "hermite", "nonparametric"])

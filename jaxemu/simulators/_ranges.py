@@ -1,4 +1,4 @@
-"""The values that the seismic simulators accept. The limits are wide, and mostly catch a wrong unit."""
+"""The values that the simulators accept. The limits are wide, and mostly catch a wrong unit."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,6 +19,8 @@ class Range(NamedTuple):
     unit: str
 
     def __str__(self) -> str:
+        if self.upper == np.inf:
+            return f"at or above {self.lower:g} ({self.unit})"
         return f"between {self.lower:g} and {self.upper:g} ({self.unit})"
 
 
@@ -31,6 +33,12 @@ def read_rows(x: Any, ranges: Sequence[Range], name: str = "x") -> Data:
             f"{name} must have shape (n, {len(ranges)}), one run a row with the columns "
             f"{', '.join(column.name for column in ranges)}, but has shape {np.shape(x)}"
         )
+    check_rows(rows, ranges, name)
+    return rows
+
+
+def check_rows(rows: Data, ranges: Sequence[Range], name: str = "x") -> None:
+    """Refuse a value outside its column's range. Traced rows cannot be checked."""
     if isinstance(rows, np.ndarray):
         for values, column in zip(rows.T, ranges, strict=True):
             outside = (values < column.lower) | (values > column.upper)
@@ -40,7 +48,6 @@ def read_rows(x: Any, ranges: Sequence[Range], name: str = "x") -> Data:
                     f"{name} has {values[row]:.6g} in row {row}, column {column.name!r}, which must lie "
                     f"{column}; check its unit and the order of the columns"
                 )
-    return rows
 
 
 def as_number(value: Any, allowed: Range) -> float:

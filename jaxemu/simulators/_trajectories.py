@@ -12,10 +12,21 @@ from jax.scipy.special import ndtri
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import as_key
+from .._core.checks import as_key, settle
 from .._core.columns import Columns
+from ._ranges import Range, check_rows
 
 _HESTON_STEPS = 1000
+# Where the formulas have a meaning, which is far wider than the inputs' laws. Other inputs take any value.
+_DOMAINS = {
+    "r_w": (0, math.inf, "a radius in m"),
+    "k_w": (0, math.inf, "a conductivity in m a year"),
+    "kappa": (0, math.inf, "a rate"),
+    "theta": (0, math.inf, "a variance"),
+    "sigma": (0, math.inf, "a volatility"),
+    "rho": (-1, 1, "a correlation"),
+    "nu_0": (0, math.inf, "a variance"),
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -41,7 +52,10 @@ class _Simulator:
         )
 
     def __call__(self, key: Any, x: Any) -> jax.Array:
-        return self._function(as_key(key), Columns.plain(len(self._laws), self.names).read(x))
+        points = Columns.plain(len(self._laws), self.names).read(x)
+        ranges = [Range(name, *_DOMAINS.get(name, (-math.inf, math.inf, ""))) for name in self.names]
+        check_rows(settle(points), ranges)
+        return self._function(as_key(key), points)
 
     def __repr__(self) -> str:
         return f"{self._function.__name__.strip('_')}(key, x), with inputs {', '.join(self.names)}"

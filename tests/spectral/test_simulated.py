@@ -159,3 +159,16 @@ def test_the_simulators_have_their_published_laws():
     flows = jax.vmap(borehole, (0, None))(keys, [[0.1, 1050, 10950]])
     # The borehole's own resistance is nearly all of it.
     assert flows.mean() == pytest.approx(np.pi * 290 * 0.01 * 10950 * np.log(1.5) / 560, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "row", "message"),
+    [
+        (heston, [0.05, 1.0, 0.03, 0.25, -70, 0.06], "-70 in row 0, column 'rho'"),
+        (heston, [0.05, 1.0, 0.03, 0.25, 0.06, -0.7], "column 'nu_0', which must lie at or above 0"),
+        (borehole, [-0.1, 1050, 10950], "column 'r_w'"),
+    ],
+)
+def test_a_simulator_refuses_inputs_without_meaning(simulator, row, message):
+    with pytest.raises(je.InputError, match=message):
+        simulator(jax.random.key(0), [row])

@@ -4,6 +4,8 @@ Training fields are padded with rows of zeros, which `present` marks with 0. Sco
 unit variance: they are the paper's coordinates over sqrt(eigenvalue / R).
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -12,6 +14,7 @@ from . import safe
 from .eigen import signs
 
 _FIXED_POINT_STEPS = 24
+_GROUP = 8
 
 
 def squared_distances(first: Float[Array, "n cells"], second: Float[Array, "m cells"]) -> Float[Array, "n m"]:
@@ -57,6 +60,20 @@ def oriented(vectors: Float[Array, "R r"], fields: Float[Array, "R cells"]) -> F
     return vectors * signs(lax.stop_gradient(marks).T)[None, :]
 
 
+def largest(values: Float[Array, "n R"], count: int) -> Int[Array, "n k"]:
+    """Where each row's `count` largest values are.
+
+    They lie in the `count` groups of columns with the largest maxima, and two short selections beat a long one.
+    """
+    groups = values.shape[1] // _GROUP
+    if values.shape[1] % _GROUP or groups < 4 * count:
+        return lax.top_k(values, count)[1]
+    best = lax.top_k(functools.reduce(jnp.maximum, jnp.split(values, _GROUP, axis=1)), count)[1]
+    columns = jnp.concatenate([best + member * groups for member in range(_GROUP)], axis=1)
+    chosen = lax.top_k(jnp.take_along_axis(values, columns, axis=1), count)[1]
+    return jnp.take_along_axis(columns, chosen, axis=1)
+
+
 def neighbours(
     points: Float[Array, "n r"],
     training: Float[Array, "R r"],
@@ -70,7 +87,7 @@ def neighbours(
     """
     nearness = points @ (2 * training).T - ((training**2).sum(axis=1) + residuals)[None, :]
     # Only in single precision does a CPU select without sorting each row. The weights keep every digit.
-    index = lax.top_k(lax.stop_gradient(nearness).astype(jnp.float32), count)[1]
+    index = largest(lax.stop_gradient(nearness).astype(jnp.float32), count)
     squares = (points**2).sum(axis=1, keepdims=True) - jnp.take_along_axis(nearness, index, axis=1)
     eps = float(jnp.finfo(points.dtype).eps)
     squares = jnp.maximum(squares, eps**2)

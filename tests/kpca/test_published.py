@@ -9,6 +9,7 @@ from sklearn.decomposition import PCA, KernelPCA
 
 import jaxemu as je
 from jaxemu._kpca import _embedding
+from jaxemu_kernels import kernel_pca
 from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip
 
 KEY = jax.random.key(0)
@@ -60,6 +61,16 @@ def test_neighbours_follow_equations_42_to_47(field):
         distance = np.sqrt(-2 * SIGMA2 * np.log(1 - (1 + beta @ GRAM @ beta - 2 * GRAM @ beta) / 2))
         near = np.argsort(distance)[:10]
         np.testing.assert_allclose(drawn, np.average(FIELDS[near], 0, 1 / distance[near]), rtol=1e-10)
+
+
+@pytest.mark.parametrize("width", [30, 128, 131])
+def test_the_selection_of_neighbours_equals_a_sort(width):
+    values = np.random.default_rng(0).normal(size=(200, width)).astype(np.float32)
+    values[:, -5:] = -np.inf  # Padding.
+    values[:50] = values[:50].round()  # Ties.
+    index = np.asarray(jax.jit(kernel_pca.largest, static_argnums=1)(values, 4))
+    np.testing.assert_array_equal(np.take_along_axis(values, index, 1), -np.sort(-values)[:, :4])
+    assert np.diff(np.sort(index)).all()
 
 
 def test_fixed_point_solves_equation_38():

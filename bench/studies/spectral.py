@@ -145,8 +145,8 @@ def report(results: dict[str, tuple[dict, dict]], options: argparse.Namespace) -
         top.set(title=name.title(), xlabel="points a trajectory", ylabel="trajectory error")
         box_plot(bottom, by_count, compared)
         bottom.set(xlabel="trajectories", ylabel="marginal error")
-    for ax in axes[:, 0]:
-        ax.legend(fontsize="x-small")
+    axes[0, 0].legend(fontsize="x-small", loc="upper right")
+    axes[1, 0].legend(fontsize="x-small", loc="lower left", ncols=2)
     if options.figure:
         figure.savefig(options.figure, dpi=90)
 

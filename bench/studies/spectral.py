@@ -56,9 +56,8 @@ def study(name: str, options: argparse.Namespace) -> tuple[dict, dict]:
     """The trajectory errors by design size, and the other errors by trajectory count."""
     simulator, sizes = getattr(je.simulators, name), list(PUBLISHED[name])
     new = je.designs.sobol(jax.random.key(1), simulator.inputs, num=options.validation)
-    reference = np.asarray(
-        jax.vmap(simulator, (0, None))(jax.random.split(jax.random.key(2), options.draws), new)
-    )
+    keys = jax.random.split(jax.random.key(2), options.draws)
+    reference = np.zeros(0) if options.report else np.asarray(jax.vmap(simulator, (0, None))(keys, new))
 
     def trajectory_errors(x: np.ndarray, y: np.ndarray, truth: np.ndarray, _: jax.Array) -> dict[str, Any]:
         fits = {
@@ -83,6 +82,8 @@ def study(name: str, options: argparse.Namespace) -> tuple[dict, dict]:
 
     def repeat(points: int, count: int, fit: Callable[..., dict[str, Any]]) -> dict[str, np.ndarray]:
         out = options.out and options.out / f"{name}-{fit.__name__}-{points}-{count}"
+        if options.report:
+            return {path.strip("[']"): errors for path, errors in je.io.read_study(out)[1].items()}
         one = experiment(simulator, points, count, new, fit)
         return je.replicate(one, jax.random.key(0), num=options.repeats, out=out)
 
@@ -154,6 +155,9 @@ def report(results: dict[str, tuple[dict, dict]], options: argparse.Namespace) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to prove that the study runs")
+    parser.add_argument(
+        "--report", action="store_true", help="run nothing; tabulate and plot what --out holds"
+    )
     parser.add_argument("--repeats", type=int, default=50)
     parser.add_argument("--simulators", nargs="+", choices=list(PUBLISHED), default=list(PUBLISHED))
     parser.add_argument("--counts", nargs="+", type=int, default=[10, 30, 100, 300])
@@ -166,6 +170,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="a folder to resume from")
     parser.add_argument("--figure", type=Path, help="where to write the box plots")
     options = parser.parse_args()
+    if options.report and not options.out:
+        parser.error("--report needs --out, the folder of a finished run")
     if options.quick:
         vars(options).update(
             repeats=2,

@@ -147,7 +147,7 @@ def report(results: dict[str, tuple[dict, dict]], options: argparse.Namespace) -
         box_plot(bottom, by_count, compared)
         bottom.set(xlabel="trajectories", ylabel="marginal error")
     axes[0, 0].legend(fontsize="x-small", loc="upper right")
-    axes[1, 0].legend(fontsize="x-small", loc="lower left", ncols=2)
+    figure.legend(*axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(compared))
     if options.figure:
         figure.savefig(options.figure, dpi=90)
 

@@ -58,7 +58,7 @@ class Chosen(Covariance):
 
     def _matrix(self, x: jax.Array, x2: jax.Array) -> jax.Array:
         a, b = x / self.lengthscale[None, :], x2 / self.lengthscale[None, :]
-        return self.variance * self._switch(lambda nu, separable: gram.matern(a, b, nu, separable)[0])
+        return self.variance * self._switch(lambda nu, separable: gram.smooth_matern(a, b, nu, separable))
 
     def _bound(self, dimension: int) -> Covariance:
         return self
@@ -185,6 +185,18 @@ def unpack(template: Covariance, position: jax.Array) -> Covariance:
         return part
 
     return _map(fill, template)
+
+
+def cross_matrix(covariance: Covariance, points: jax.Array, centres: jax.Array) -> jax.Array:
+    """The covariances of standardised points with the sites, by the route whose gradient is cheapest."""
+    if isinstance(covariance, Gaussian):
+        nu, separable, rate = math.inf, False, math.sqrt(2)
+    elif isinstance(covariance, Matern) and covariance.nu > 1 and correlation.has_closed_form(covariance.nu):
+        nu, separable, rate = covariance.nu, covariance.separable, 1.0
+    else:
+        return covariance._matrix(points, centres)
+    a, b = (x * (rate / covariance.lengthscale).reshape(1, -1) for x in (points, centres))
+    return covariance.variance * gram.smooth_matern(a, b, nu, separable)
 
 
 Pullback = Callable[[jax.Array], Callable[[Any], jax.Array]]

@@ -13,6 +13,7 @@ from jaxemu_kernels.staging import kernel
 
 from .._core.saved import saved
 from ..covariance import Covariance
+from ._families import cross_matrix
 from ._likelihood import Problem, assemble, basis, freedom, jitter, run_noise, total_misfit
 from ._search import Found, with_family
 
@@ -28,7 +29,7 @@ class Surface(eqx.Module):
     trend: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, points: jax.Array) -> jax.Array:
-        cross = self.covariance._matrix(points, self.centres)
+        cross = cross_matrix(self.covariance, points, self.centres)
         return basis(points, self.trend) @ self.coefficients + cross @ self.weights
 
 
@@ -49,7 +50,9 @@ class Posterior(eqx.Module):
 
     def _whiten(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The parts of the covariance that the data explains, and that the trend's uncertainty adds."""
-        cross = self.mean.covariance._matrix(points, self.mean.centres) * jnp.round(self.present)[None, :]
+        cross = (
+            cross_matrix(self.mean.covariance, points, self.mean.centres) * jnp.round(self.present)[None, :]
+        )
         explained = kriging.solve_lower(self.factor, cross.T)
         terms = kriging.solve_lower(self.trend_factor, basis(points, self.mean.trend).T)
         return explained, terms - self.white_basis.T @ explained

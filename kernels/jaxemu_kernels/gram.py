@@ -3,6 +3,7 @@
 Points come as `(n, d)`, already divided by their lengthscales. An infinite `nu` is the Gaussian correlation.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from . import correlation
+from .staging import precise
 
 _GROUP = 16
 
@@ -46,6 +48,38 @@ def matern(
         return value, value
     square = _fold(lambda total, gaps: total + correlation.total([gap**2 for gap in gaps]), 0.0, a, b)
     return jax.jvp(lambda s: correlation.matern(s, nu), (square,), (jnp.full_like(square, -2),))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def smooth_matern(a: Float[Array, "n d"], b: Float[Array, "m d"], nu: float, separable: bool) -> Array:
+    """`matern`'s correlations, whose gradient keeps no matrix for each input.
+
+    For a closed form above order 1, and points centred near zero: the rule subtracts products of coordinates.
+    """
+    return matern(a, b, nu, separable)[0]
+
+
+@smooth_matern.defjvp
+@precise
+def _smooth_matern_jvp(
+    nu: float, separable: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    value, shared = matern(a, b, nu, separable)
+    if not separable:
+        # The sum over inputs of (b - a)(da - db) expands into matrix products.
+        first = jnp.concatenate([da, -(a * da).sum(axis=1, keepdims=True)], axis=1)
+        second = jnp.concatenate([db, -(b * db).sum(axis=1, keepdims=True)], axis=1)
+        a, b = (jnp.pad(points, ((0, 0), (0, 1)), constant_values=1) for points in (a, b))
+        return value, shared * (first @ b.T + a @ second.T)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    def add(total: Array, columns: tuple[Array, ...]) -> tuple[Array, None]:
+        a, b, da, db = columns
+        slope = correlation.separable_slope(a[:, None] - b[None, :], nu)
+        return total + slope * (da[:, None] - db[None, :]), None
+
+    return value, shared * lax.scan(add, jnp.zeros_like(value), (a.T, b.T, da.T, db.T))[0]
 
 
 def matern_pullback(

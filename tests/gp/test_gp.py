@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxemu as je
 from jaxemu._gp import _search
+from jaxemu._gp._families import cross_matrix
 from jaxemu._gp._likelihood import Problem, objective
 from jaxemu._gp._sites import Groups
 from jaxemu.covariance import Gaussian, Matern, PowerExponential
@@ -365,3 +366,17 @@ def test_plots(het, pair):
     with pytest.raises(je.InputError, match="no column 'c'"):
         je.plot.bands(pair, along="c")
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "make", [Gaussian, lambda s: Matern(s, 2.0, nu=1.5), lambda s: Matern(s, 2.0, nu=3.5, separable=True)]
+)
+def test_a_named_covariance_predicts_through_its_own_matrix_and_slopes(make):
+    rng = np.random.default_rng(3)
+    points, weights = rng.normal(size=(5, 2)), rng.normal(size=(3, 5))
+
+    def result(matrix, covariance, x):
+        return jax.value_and_grad(lambda k, x: (weights * matrix(k, x[:3], x)).sum(), (0, 1))(covariance, x)
+
+    both = jax.jit(lambda k, x: [result(f, k, x) for f in (cross_matrix, lambda k, a, b: k.matrix(a, b))])
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), *both(make([0.7, 1.3]), points))

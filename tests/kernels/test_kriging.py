@@ -33,6 +33,30 @@ def test_matern_matrix_and_pullback_equal_autodiff(nu, separable, inputs):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), *both(x))
 
 
+@pytest.mark.parametrize(("nu", "separable"), [(2.5, False), (np.inf, False), (2.5, True), (1.5, True)])
+def test_smooth_matern_has_the_plain_slopes_and_curvatures(nu, separable):
+    rng = np.random.default_rng(1)
+    points, weights = rng.normal(size=(9, 3)), rng.normal(size=(4, 5))
+    points[4], points[5, 0] = points[0], points[1, 0]  # Pairs at no distance, and at none along one input.
+
+    def tuned(x):
+        return (weights * gram.smooth_matern(x[:4], x[4:], nu, separable)).sum()
+
+    def plain(x):
+        return (weights * gram.matern(x[:4], x[4:], nu, separable)[0]).sum()
+
+    both = jax.jit(lambda x: [(f(x), jax.grad(f)(x), jax.hessian(f)(x)) for f in (tuned, plain)])
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), *both(points))
+    assert_gradient(tuned, points)
+
+
+@pytest.mark.parametrize("separable", [False, True])
+def test_smooth_matern_keeps_no_matrix_for_each_input(separable):
+    a, b = jnp.ones((50, 8)), jnp.ones((60, 8))
+    back = jax.eval_shape(lambda: jax.vjp(lambda a: gram.smooth_matern(a, b, 2.5, separable), a)[1])
+    assert sum(leaf.size for leaf in jax.tree.leaves(back)) < 3 * 50 * 60
+
+
 def test_power_pullback_equals_autodiff():
     x, weights = RNG.normal(size=(6, 2)), RNG.normal(size=(6, 6))
 

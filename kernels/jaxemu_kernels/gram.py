@@ -79,7 +79,11 @@ def _smooth_matern_jvp(
         slope = correlation.separable_slope(a[:, None] - b[None, :], nu)
         return total + slope * (da[:, None] - db[None, :]), None
 
-    return value, shared * lax.scan(add, jnp.zeros_like(value), (a.T, b.T, da.T, db.T))[0]
+    def linear(da: Array, db: Array) -> Array:
+        return lax.scan(add, jnp.zeros_like(value), (a.T, b.T, da.T, db.T))[0]
+
+    # This is `linear(da, db)`, but JAX 0.9 can transpose only a loop that it has itself differentiated.
+    return value, shared * jax.jvp(linear, (jnp.zeros_like(a), jnp.zeros_like(b)), (da, db))[1]
 
 
 def matern_pullback(

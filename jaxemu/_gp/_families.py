@@ -187,14 +187,21 @@ def unpack(template: Covariance, position: jax.Array) -> Covariance:
     return _map(fill, template)
 
 
+def _as_matern(covariance: Stationary) -> tuple[float, bool, float] | None:
+    """The order, the separability and the factor on the points with which `gram` computes it, if it can."""
+    if isinstance(covariance, Gaussian):
+        return math.inf, False, math.sqrt(2)
+    if isinstance(covariance, Exponential | Matern):
+        nu = getattr(covariance, "nu", 0.5)
+        return (nu, covariance.separable, 1.0) if correlation.has_closed_form(nu) else None
+    return None
+
+
 def cross_matrix(covariance: Covariance, points: jax.Array, centres: jax.Array) -> jax.Array:
     """The covariances of standardised points with the sites, by the route whose gradient is cheapest."""
-    if isinstance(covariance, Gaussian):
-        nu, separable, rate = math.inf, False, math.sqrt(2)
-    elif isinstance(covariance, Matern) and covariance.nu > 1 and correlation.has_closed_form(covariance.nu):
-        nu, separable, rate = covariance.nu, covariance.separable, 1.0
-    else:
+    if not (isinstance(covariance, Stationary) and (form := _as_matern(covariance)) and form[0] > 1):
         return covariance._matrix(points, centres)
+    nu, separable, rate = form
     a, b = (x * (rate / covariance.lengthscale).reshape(1, -1) for x in (points, centres))
     return covariance.variance * gram.smooth_matern(a, b, nu, separable)
 
@@ -208,12 +215,8 @@ def matrix_and_pullback(covariance: Covariance, points: jax.Array) -> tuple[jax.
         return _power_and_pullback(covariance, points)
     if isinstance(covariance, Chosen):
         switch, rate = covariance._switch, 1.0
-    elif isinstance(covariance, Gaussian):
-        switch, rate = (lambda function: function(math.inf, False)), math.sqrt(2)
-    elif isinstance(covariance, Exponential | Matern) and correlation.has_closed_form(
-        nu := getattr(covariance, "nu", 0.5)
-    ):
-        switch, rate = (lambda function: function(nu, covariance.separable)), 1.0
+    elif isinstance(covariance, Stationary) and (form := _as_matern(covariance)):
+        switch, rate = (lambda function: function(*form[:2])), form[2]
     else:
         return covariance._matrix(points, points), lambda w: lambda k: (w * k._matrix(points, points)).sum()
 

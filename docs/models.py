@@ -1,17 +1,17 @@
 """What jaxemu's calls return. Only those calls make these; this module lists them for the reference."""
 
 import jaxemu
-from jaxemu._core.conditioned import ConditionedField
-from jaxemu._gp._model import GaussianProcess
-from jaxemu._gp._sequential import LeftOut
-from jaxemu._kl._emulate import FieldEmulator
-from jaxemu._kl._field import KLField
-from jaxemu._kl._translated import TranslatedField
-from jaxemu._kpca._model import KernelPCAField, PCAField
-from jaxemu._pce._model import PolynomialChaos, SobolIndices
-from jaxemu._spectral._model import SpectralField, VarianceShares
-from jaxemu._tt._cross import Train
-from jaxemu._tt._field import TrainField
+from jaxemu._methods.gp._model import GaussianProcess
+from jaxemu._methods.gp._sequential import LeftOut
+from jaxemu._methods.kl._emulate import FieldEmulator
+from jaxemu._methods.kl._field import KLField
+from jaxemu._methods.kl._translated import TranslatedField
+from jaxemu._methods.kpca._model import KernelPCAField, PCAField
+from jaxemu._methods.pce._model import PolynomialChaos, SobolIndices
+from jaxemu._methods.spectral._model import SpectralField, VarianceShares
+from jaxemu._methods.tt._cross import Train
+from jaxemu._methods.tt._field import TrainField
+from jaxemu._model.conditioned import ConditionedField
 from jaxemu.latent._laws import FittedLaw
 from jaxemu.metrics._fields import MomentErrors
 from jaxemu.simulators._flow import Flood

@@ -2,39 +2,39 @@
 
 from typing import TYPE_CHECKING
 
-from ._core.lazy import lazy_names as _lazy_names
+from ._lazy import lazy_names as _lazy_names
 
 if TYPE_CHECKING:
     from . import covariance, designs, domains, io, latent, metrics, plot, risk, simulators
-    from ._core.emulator import Emulator
-    from ._core.errors import AccuracyWarning, InputError
-    from ._core.field import RandomField
-    from ._core.report import Report
-    from ._gp import fit_gp, fit_hetgp
-    from ._kl import emulate_field, kl
-    from ._kpca import fit_kpca
-    from ._pce import fit_pce
-    from ._spectral import fit_spectral
+    from ._errors import AccuracyWarning, InputError
+    from ._methods.gp import fit_gp, fit_hetgp
+    from ._methods.kl import emulate_field, kl
+    from ._methods.kpca import fit_kpca
+    from ._methods.pce import fit_pce
+    from ._methods.spectral import fit_spectral
+    from ._methods.tt import tt_cross, tt_kl
+    from ._model.emulator import Emulator
+    from ._model.field import RandomField
+    from ._model.report import Report
     from ._storage import load, save
     from ._study import ReplicationError, replicate
-    from ._tt import tt_cross, tt_kl
 
 __getattr__, __dir__ = _lazy_names(
     __name__,
     modules=["covariance", "designs", "domains", "io", "latent", "metrics", "plot", "risk", "simulators"],
     names={
-        "._core.emulator": ["Emulator"],
-        "._core.errors": ["AccuracyWarning", "InputError"],
-        "._core.field": ["RandomField"],
-        "._core.report": ["Report"],
-        "._gp": ["fit_gp", "fit_hetgp"],
-        "._kl": ["emulate_field", "kl"],
-        "._kpca": ["fit_kpca"],
-        "._pce": ["fit_pce"],
-        "._spectral": ["fit_spectral"],
+        "._model.emulator": ["Emulator"],
+        "._errors": ["AccuracyWarning", "InputError"],
+        "._model.field": ["RandomField"],
+        "._model.report": ["Report"],
+        "._methods.gp": ["fit_gp", "fit_hetgp"],
+        "._methods.kl": ["emulate_field", "kl"],
+        "._methods.kpca": ["fit_kpca"],
+        "._methods.pce": ["fit_pce"],
+        "._methods.spectral": ["fit_spectral"],
         "._storage": ["load", "save"],
         "._study": ["ReplicationError", "replicate"],
-        "._tt": ["tt_cross", "tt_kl"],
+        "._methods.tt": ["tt_cross", "tt_kl"],
     },
 )
 

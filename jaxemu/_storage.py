@@ -14,10 +14,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._core.checks import check_limit, is_traced, to_device
-from ._core.errors import InputError
-from ._core.files import PathLike, as_path, replacing
-from ._core.saved import CLASSES
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import PathLike, as_path, replacing
+from jaxemu._saved import CLASSES
+from jaxemu._staging.tracing import is_traced, to_device
 
 FORMAT_VERSION = 1
 MAX_ARRAY_BYTES = 2**34
@@ -25,19 +25,19 @@ MAX_MANIFEST_BYTES = 2**24
 
 # The module that defines the classes whose saved names start with each prefix.
 _HOMES = {
-    "columns": "_core.columns",
-    "report": "_core.report",
-    "conditioned": "_core.conditioned",
-    "basis": "_core.basis",
+    "columns": "_inputs.columns",
+    "report": "_model.report",
+    "conditioned": "_model.conditioned",
+    "basis": "_methods.polynomial.basis",
     "covariance": "covariance",
     "domains": "domains",
     "latent": "latent",
-    "pce": "_pce",
-    "spectral": "_spectral",
-    "gp": "_gp",
-    "kl": "_kl",
-    "tt": "_tt",
-    "kpca": "_kpca",
+    "pce": "_methods.pce",
+    "spectral": "_methods.spectral",
+    "gp": "_methods.gp",
+    "kl": "_methods.kl",
+    "tt": "_methods.tt",
+    "kpca": "_methods.kpca",
 }
 
 

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from jaxemu_kernels.interpolation import cubic
+from jaxemu._errors import check_limit
+from jaxemu._inputs.checks import as_count, as_key
+from jaxemu._inputs.marginals import InputLaw, as_inputs
+from jaxemu._inputs.quasi import sobol_net
+from jaxemu._staging.tracing import float_type, to_device
+from jaxemu_kernels.geometry.interpolation import cubic
 from jaxemu_kernels.staging import kernel
-
-from ._core.checks import as_count, as_key, check_limit, float_type, to_device
-from ._core.inputs import InputLaw, as_inputs
-from ._core.quasi import sobol_net
 
 __all__ = ["latin_hypercube", "sobol"]
 

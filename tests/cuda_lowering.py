@@ -15,7 +15,7 @@ import jax
 import pytest
 
 # They work out sizes or constants in Python, and never see an array that is traced.
-ON_THE_HOST = {"jaxemu_kernels.patches.entries"}
+ON_THE_HOST = {"jaxemu_kernels.fields.patches.entries"}
 
 kernels, lowered, refusals = set(), set(), {}
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 import jaxemu as je
-from jaxemu._gp._likelihood import Problem, objective
-from jaxemu._gp._sites import Groups
+from jaxemu._methods.gp._likelihood import Problem, objective
+from jaxemu._methods.gp._sites import Groups
 from jaxemu_kernels.staging import kernel
 
 from ..harness import Row, Setting, timed

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import __version__
-from .._core.checks import to_device
-from .._core.errors import InputError
-from .._core.files import replacing
+from jaxemu import __version__
+from jaxemu._errors import InputError
+from jaxemu._files.paths import replacing
+from jaxemu._staging.tracing import to_device
 
 
 def _folder() -> Path | None:

@@ -11,11 +11,10 @@ import numpy as np
 import pandas
 
 import jaxemu as je
-
-from .._core import progress
-from .._core.errors import InputError
-from .._core.files import replacing
-from ..plot._axes import pyplot
+from jaxemu._errors import InputError
+from jaxemu._files.paths import replacing
+from jaxemu._staging import progress
+from jaxemu.plot._axes import pyplot
 
 _TRAJECTORIES, _POINTS, _FRESH, _CHECKS = 200, 60, 2000, 64
 

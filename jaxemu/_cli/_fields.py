@@ -12,12 +12,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._core.checks import check_limit
-from .._core.columns import find_column
-from .._core.errors import InputError
-from .._core.files import PathLike, replacing
-from ..io._gslib import read_grids, write_gslib
-from ..io._windows import windows
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import PathLike, replacing
+from jaxemu._inputs.columns import find_column
+from jaxemu.io._gslib import read_grids, write_gslib
+from jaxemu.io._windows import windows
 
 MAX_VALUES = 2**30
 GSLIB_SUFFIXES = (".gslib", ".gsl", ".sgems", ".geoeas", ".dat", ".out", ".txt")

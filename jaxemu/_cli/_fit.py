@@ -9,10 +9,10 @@ import numpy as np
 import pandas
 
 import jaxemu as je
+from jaxemu._errors import InputError
+from jaxemu._staging import progress
+from jaxemu.io._numbers import is_number, rough_value
 
-from .._core import progress
-from .._core.errors import InputError
-from ..io._numbers import is_number, rough_value
 from ._tables import Table, check_target
 
 

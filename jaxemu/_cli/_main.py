@@ -17,9 +17,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import __version__
-from .._core.errors import InputError
-from .._core.files import UNFINISHED
+from jaxemu import __version__
+from jaxemu._errors import InputError
+from jaxemu._files.paths import UNFINISHED
 
 
 class _Parser(argparse.ArgumentParser):

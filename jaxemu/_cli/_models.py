@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.emulator import Emulator
-from .._core.errors import InputError
-from .._core.saved import CLASSES
-from .._storage import load
+from jaxemu._errors import InputError
+from jaxemu._model.emulator import Emulator
+from jaxemu._saved import CLASSES
+from jaxemu._storage import load
+
 from ._tables import Table
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._core.checks import as_count, check_limit
-from .._core.errors import InputError
-from .._core.files import replacing
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import replacing
+from jaxemu._inputs.checks import as_count
+
 from ._fields import check_fields_path, write_fields
 from ._models import input_labels, load_emulator, output_labels, outputs_last, own_points, read_points
 from ._tables import check_target, write_csv

@@ -11,10 +11,10 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .._core.columns import find_column
-from .._core.errors import InputError
-from ..io._numbers import is_missing, is_number
-from ..io._table import parse_table
+from jaxemu._errors import InputError
+from jaxemu._inputs.columns import find_column
+from jaxemu.io._numbers import is_missing, is_number
+from jaxemu.io._table import parse_table
 
 _SUMMARY = re.compile(
     r"(?:(?:grand )?total[e]?|totaal|sum|summe|somme|suma|gesamt|итого|合[計计]|mean|average|mittelwert|moyenne):?",

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.errors import InputError
-from .._core.files import PathLike, as_path, replacing
+from jaxemu._errors import InputError
+from jaxemu._files.paths import PathLike, as_path, replacing
 
 FORMAT_VERSION = 1
 

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.checks import as_count, as_key, check_limit, is_traced, under_trace
-from .._core.errors import InputError
-from .._core.files import PathLike
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import PathLike
+from jaxemu._inputs.checks import as_count, as_key
+from jaxemu._staging.tracing import is_traced
+
 from ._batches import Batch, Folder, exchange, join, numbers
 from ._runners import Compiled, Experiment, Loop
 
@@ -81,7 +83,7 @@ def replicate(
     except Exception:
         # If the fault is the experiment's own, the loop meets it again.
         traced = None
-    if under_trace(key) or (traced and is_traced(traced[0].consts)):
+    if is_traced(key, results=True) or (traced and is_traced(traced[0].consts)):
         if out is not None:
             raise InputError("out cannot be written under jit, vmap or grad; leave it out")
         return jax.lax.map(

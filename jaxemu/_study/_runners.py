@@ -13,8 +13,9 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
-from .._core import programs
-from .._core.errors import InputError
+from jaxemu._errors import InputError
+from jaxemu._staging import programs
+
 from ._batches import Batch
 from ._code_space import CodeSpace
 

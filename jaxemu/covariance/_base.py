@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_array, as_points
+from jaxemu._saved import saved
+from jaxemu._staging.function import Function
+from jaxemu._staging.tracing import to_device
 from jaxemu_kernels.staging import kernel, map_blocks
-
-from .._core.checks import as_array, as_points, check_limit, to_device
-from .._core.errors import InputError
-from .._core.function import Function
-from .._core.saved import saved
 
 MAX_MATRIX_ENTRIES = 2**31
 

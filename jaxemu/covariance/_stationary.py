@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels import correlation
+from jaxemu._errors import InputError
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import is_traced
+from jaxemu_kernels.gp import correlation
 
-from .._core.checks import is_traced
-from .._core.errors import InputError
-from .._core.saved import saved
 from ._base import Covariance, positive
 
 

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.checks import Data, as_array, as_count, check_limit, is_traced, to_device
-from .._core.errors import InputError
-from .._core.saved import saved
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_array, as_count
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import Data, is_traced, to_device
+
 from ._mesh import CORNERS, MAX_NODES, Mesh
 from ._rounding import exact, rounding
 

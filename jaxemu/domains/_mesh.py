@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels.cells import node_shares
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import Names, as_array, as_choice, as_points
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import Data, is_traced, to_device
+from jaxemu_kernels.geometry.cells import node_shares
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import Data, Names, as_array, as_choice, as_points, is_traced, to_device
-from .._core.errors import InputError
-from .._core.saved import saved
 from ._rounding import centred, rounding
 
 # Node numbers are stored as floats, and float32 counts exactly up to here.

@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxemu_kernels import splines
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_array, as_points
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import Data, float_type, is_traced, to_device
+from jaxemu_kernels.geometry import splines
 
-from .._core.checks import Data, as_array, as_points, check_limit, float_type, is_traced, to_device
-from .._core.errors import InputError
-from .._core.saved import saved
 from ._box import Box
 from ._mesh import Mesh
 

@@ -6,9 +6,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.checks import Names, as_array, as_points, to_device
-from .._core.errors import InputError
-from .._core.saved import saved
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import Names, as_array, as_points
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import to_device
+
 from ._mesh import MAX_NODES
 from ._rounding import rounding
 

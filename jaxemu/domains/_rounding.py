@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._core.checks import Data, float_type, to_device
+from jaxemu._staging.tracing import Data, float_type, to_device
 
 
 def rounding(value: Data) -> jax.Array | None:

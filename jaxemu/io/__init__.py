@@ -1,6 +1,7 @@
 """Tables, GSLIB grids, NURBS geometry, meshes and the folders of studies."""
 
-from .._study import read_study
+from jaxemu._study import read_study
+
 from ._gslib import read_gslib, write_gslib
 from ._mesh import read_mesh, write_mesh
 from ._nurbs import read_nurbs

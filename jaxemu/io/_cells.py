@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks import check_limit
-from .._core.errors import InputError
+from jaxemu._errors import InputError, check_limit
+
 from ._numbers import is_missing, is_number, rough_value
 
 MAX_CELLS = 10**8

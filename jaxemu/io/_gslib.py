@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_array, as_count, check_limit
-from .._core.errors import InputError
-from .._core.files import PathLike, read_text, replacing
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import PathLike, read_text, replacing
+from jaxemu._inputs.checks import as_array, as_count
+
 from ._gslib_text import MAX_CELLS, Header, is_row, read_header, read_rows
 
 # GSLIB's own, two longer ones, that of well logs, and SGeMS's. GSLIB also trims at 1e21.

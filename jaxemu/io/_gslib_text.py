@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks import check_limit
-from .._core.errors import InputError
-from .._core.files import PathLike
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import PathLike
+
 from ._numbers import with_exponents
 
 MAX_VARIABLES = 100_000

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_array, check_limit, is_traced
-from .._core.errors import InputError
-from .._core.files import MAX_FILE_BYTES, PathLike, replacing
-from .._core.lazy import require
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import MAX_FILE_BYTES, PathLike, replacing
+from jaxemu._inputs.checks import as_array
+from jaxemu._lazy import require
+from jaxemu._staging.tracing import is_traced
 
 # meshio's kinds of cell, less any count of nodes: our kind, and which nodes are its corners.
 _KINDS = {
@@ -45,7 +46,7 @@ def read_mesh(path: PathLike) -> Any:
     The nodes keep their order. Only the cells of the highest dimension are used, by their corner nodes;
     wedges and pyramids become collapsed hexahedra. A last coordinate that is zero everywhere is dropped.
     """
-    from ..domains import Mesh
+    from jaxemu.domains import Mesh
 
     meshio = require("meshio", extra="mesh", purpose="Reading a mesh")
     try:
@@ -88,9 +89,9 @@ def write_mesh(path: PathLike, domain: Any, variables: Mapping[str, Any] | None 
     Each of `variables` is `(n,)`, or `(num, n)`, which is written as `name_0`, `name_1` and so on. A failure
     leaves an earlier file whole.
     """
-    from ..domains import Mesh, Points
-    from ..domains._mesh import MESHIO_NAMES
-    from ..domains._rounding import exact
+    from jaxemu.domains import Mesh, Points
+    from jaxemu.domains._mesh import MESHIO_NAMES
+    from jaxemu.domains._rounding import exact
 
     meshio = require("meshio", extra="mesh", purpose="Writing a mesh")
     if not isinstance(path, str | os.PathLike) or (suffix := Path(path).suffix.lower()) not in (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.errors import InputError
+from jaxemu._errors import InputError
 
 _MISSING = {
     "",

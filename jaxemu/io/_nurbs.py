@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import as_array, as_count, check_limit
-from .._core.errors import InputError
-from .._core.files import PathLike, read_text
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import PathLike, read_text
+from jaxemu._inputs.checks import as_array, as_count
 
 MAX_PATCHES = 10**5
 MAX_CONTROL_POINTS = 2**24
@@ -35,7 +35,7 @@ def read_nurbs(path: PathLike) -> list[Any]:
 
 
 def _patch(number: int, knots: list[Any], points: np.ndarray, weights: np.ndarray | None) -> Any:
-    from ..domains import Nurbs
+    from jaxemu.domains import Nurbs
 
     try:
         return Nurbs(knots, points, weights)

@@ -5,9 +5,9 @@ import warnings
 import zipfile
 from typing import Any
 
-from .._core.checks import check_limit
-from .._core.errors import InputError
-from .._core.files import MAX_FILE_BYTES
+from jaxemu._errors import InputError, check_limit
+from jaxemu._files.paths import MAX_FILE_BYTES
+
 from ._cells import Row, check_cells
 
 

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import as_choice
-from .._core.encodings import decode
-from .._core.errors import InputError
-from .._core.files import PathLike, read_bytes
+from jaxemu._errors import InputError
+from jaxemu._files.encodings import decode
+from jaxemu._files.paths import PathLike, read_bytes
+from jaxemu._inputs.checks import as_choice
+
 from ._cells import Row, check_cells, split_header, split_text
 from ._numbers import decimal_mark, parse_column
 from ._sheets import read_sheet

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_array, as_count, check_limit
-from .._core.errors import InputError
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_array, as_count
 
 
 def windows(image: Any, shape: Any, *, num: int = 1000) -> np.ndarray:

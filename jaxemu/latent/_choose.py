@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from jaxemu_kernels import autoregression, marginals, monotone
+from jaxemu_kernels.copulas import autoregression
+from jaxemu_kernels.distributions import marginals, monotone
 
 from ._host import host
 

@@ -5,23 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxemu_kernels import autoregression, hermite, marginals, monotone, vine
-from jaxemu_kernels.backend import Backend, Values
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_choice, as_points
+from jaxemu._inputs.quasi import normal_points
+from jaxemu._model.latent_law import Law, StandardNormal
+from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, to_device
+from jaxemu_kernels.copulas import autoregression, vine
+from jaxemu_kernels.distributions import hermite, marginals, monotone
+from jaxemu_kernels.distributions.backend import Backend, Values
 from jaxemu_kernels.staging import bucket, kernel
 
-from .._core.checks import (
-    Data,
-    as_choice,
-    as_points,
-    check_limit,
-    is_traced,
-    namespace,
-    need_sizes,
-    to_device,
-)
-from .._core.errors import InputError
-from .._core.law import Law, StandardNormal
-from .._core.quasi import normal_points
 from ._choose import choose
 from ._host import run
 from ._laws import Autoregression, FittedLaw, HermiteChaos, Marginals, Vine

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxemu_kernels.backend import JAX, Backend
+from jaxemu._staging.tracing import is_traced, to_device
+from jaxemu_kernels.distributions.backend import JAX, Backend
 from jaxemu_kernels.staging import kernel
-
-from .._core.checks import is_traced, to_device
 
 
 def _search(knots: np.ndarray, points: np.ndarray) -> np.ndarray:

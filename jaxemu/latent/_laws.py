@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jaxemu_kernels import autoregression, hermite, monotone, vine
-from jaxemu_kernels.backend import JAX
-
-from .._core.checks import Names
-from .._core.columns import by_name
-from .._core.law import Law
-from .._core.saved import saved
+from jaxemu._inputs.checks import Names
+from jaxemu._inputs.columns import by_name
+from jaxemu._model.latent_law import Law
+from jaxemu._saved import saved
+from jaxemu_kernels.copulas import autoregression, vine
+from jaxemu_kernels.distributions import hermite, monotone
+from jaxemu_kernels.distributions.backend import JAX
 
 
 class _Derived(Law):
@@ -27,7 +27,7 @@ class _Derived(Law):
 
 @saved("latent.vine")
 class Vine(_Derived):
-    """Normal scores joined by a C-vine or a D-vine. See `jaxemu_kernels.vine` for the arrays."""
+    """Normal scores joined by a C-vine or a D-vine. See `jaxemu_kernels.copulas.vine` for the arrays."""
 
     order: jax.Array
     drawable: jax.Array
@@ -46,7 +46,7 @@ class Vine(_Derived):
 
 @saved("latent.autoregression")
 class Autoregression(_Derived):
-    """Scores that each follow the earlier ones. See `jaxemu_kernels.autoregression` for the arrays."""
+    """Scores that each follow the earlier ones. See `jaxemu_kernels.copulas.autoregression` for the arrays."""
 
     weights: jax.Array
     intercepts: jax.Array

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import as_array, as_count
-from .._core.ensembles import as_ensemble
-from .._core.errors import InputError
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array, as_count
+from jaxemu._inputs.ensembles import as_ensemble
 
 _BLOCK = 1024
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array
+from jaxemu._inputs.tfp import promoting
+from jaxemu._model.emulator import Emulator
+from jaxemu._model.given import band_levels, check_model, read_observed
+from jaxemu._staging.tracing import namespace, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
-
-from .._core.checks import as_array, namespace, to_device
-from .._core.emulator import Emulator
-from .._core.errors import InputError
-from .._core.given import band_levels, check_model, read_observed
-from .._core.tfp import promoting
 
 
 def _average(scores: jax.Array, seen: jax.Array) -> jax.Array:

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array
+from jaxemu._staging.tracing import Data, namespace, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
-
-from .._core.checks import Data, as_array, namespace, to_device
-from .._core.errors import InputError
 
 
 def lognormal_divergence(predicted: Any, reference: Any) -> jax.Array:

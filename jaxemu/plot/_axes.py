@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._core.lazy import require
+from jaxemu._lazy import require
 
 
 def pyplot() -> Any:

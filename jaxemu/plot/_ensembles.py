@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_count
-from .._core.ensembles import as_ensemble
-from .._core.errors import InputError
-from .._core.given import band_levels
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_count
+from jaxemu._inputs.ensembles import as_ensemble
+from jaxemu._model.given import band_levels
+
 from ._axes import axes_or_new, literal, pyplot
 
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_array
-from .._core.errors import InputError
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array
+
 from ._axes import axes_or_new, literal
 from ._nodes import nodes
 
@@ -28,8 +29,8 @@ def field(values: Any, domain: Any, *, ax: Any = None, label: str | None = None,
     >>> import jaxemu as je
     >>> ax = je.plot.field(lambda x: x[:, 0] * x[:, 1], je.domains.Box([0, 0], [2, 1]), label="area")
     """
-    from ..domains import Box, Mesh, Points
-    from ..domains._rounding import exact
+    from jaxemu.domains import Box, Mesh, Points
+    from jaxemu.domains._rounding import exact
 
     if callable(values):
         domain, x, shape = nodes(domain)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_count
-from .._core.errors import InputError
-from .._core.field import RandomField
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_count
+from jaxemu._model.field import RandomField
+
 from ._axes import axes_or_new, literal, pyplot
 from ._fields import field
 from ._nodes import nodes
@@ -40,7 +41,7 @@ def _panels(
     model: Any, domain: Any, along: int | str, at: Any
 ) -> tuple[np.ndarray, bool, Callable[[np.ndarray, Any], None]]:
     """The modes on a last axis, whether they need 3-D axes, and a function that draws one."""
-    from ..domains import Box
+    from jaxemu.domains import Box
 
     domain = getattr(model, "domain", None) if domain is None else domain
     if domain is None and model._columns.extent is not None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import InputError
+from jaxemu._errors import InputError
 
 # Nodes in each direction, by the number of directions.
 _NODES = {1: 401, 2: 61, 3: 25}
@@ -12,8 +12,8 @@ _NODES = {1: 401, 2: 61, 3: 25}
 
 def nodes(domain: Any) -> tuple[Any, Any, tuple[int, ...]]:
     """The `Box`, `Mesh` or `Points` to draw on, its nodes as a field's `x`, and the shape of values there."""
-    from ..domains import Box, Mesh, Nurbs, Points
-    from ..domains._rounding import exact
+    from jaxemu.domains import Box, Mesh, Nurbs, Points
+    from jaxemu.domains._rounding import exact
 
     if isinstance(domain, Nurbs | list | tuple):
         mesh, x = _mesh(as_patches(domain))
@@ -28,7 +28,7 @@ def nodes(domain: Any) -> tuple[Any, Any, tuple[int, ...]]:
 
 def as_patches(domain: Any) -> list[Any]:
     """A `Nurbs`, or several of one kind, as a list."""
-    from ..domains import Nurbs
+    from jaxemu.domains import Nurbs
 
     patches = list(domain) if isinstance(domain, list | tuple) else [domain]
     kinds = {(len(p.knots), p.control_points.shape[-1]) if isinstance(p, Nurbs) else (0, 4) for p in patches}
@@ -39,7 +39,7 @@ def as_patches(domain: Any) -> list[Any]:
 
 def _mesh(patches: list[Any]) -> tuple[Any, np.ndarray]:
     """One mesh of all the patches, and its nodes as a field's `x`."""
-    from ..domains import Box, Mesh
+    from jaxemu.domains import Box, Mesh
 
     rank = len(patches[0].knots)
     count = max(round(_NODES[rank] / len(patches) ** (1 / rank)), 9)

@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.checks import as_array, to_device
-from .._core.errors import InputError
-from .._core.field import RandomField
-from .._core.given import check_model, read_observed
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array
+from jaxemu._model.field import RandomField
+from jaxemu._model.given import check_model, read_observed
+from jaxemu._staging.tracing import to_device
+
 from ._axes import axes_or_new, literal
 from ._slices import line, position
 
@@ -108,7 +110,7 @@ def exceedance(
     model: Any, inputs: Any, threshold: Any, *, reference: Any = None, output: int | str = 0, ax: Any = None
 ) -> Any:
     """The curve of `risk.exceedance`, beside that of the `reference` runs' outputs if given."""
-    from .. import risk
+    from jaxemu import risk
 
     pick, label = _output(model, output)
     thresholds = np.sort(np.ravel(as_array(threshold, "threshold")))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import InputError
+from jaxemu._errors import InputError
+
 from ._axes import axes_or_new
 from ._nodes import as_patches
 

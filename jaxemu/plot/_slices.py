@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.columns import find_column
-from .._core.errors import InputError
+from jaxemu._errors import InputError
+from jaxemu._inputs.columns import find_column
+
 from ._axes import literal
 
 

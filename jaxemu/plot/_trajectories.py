@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.checks import as_array, as_count
-from .._core.errors import InputError
-from .._core.given import band_levels, check_model
-from .._core.quasi import normal_points
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array, as_count
+from jaxemu._inputs.quasi import normal_points
+from jaxemu._model.given import band_levels, check_model
+
 from ._axes import axes_or_new, literal, pyplot
 from ._slices import line, position
 

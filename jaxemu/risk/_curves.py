@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxemu import designs
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array
+from jaxemu._inputs.columns import find_column
+from jaxemu._inputs.marginals import as_inputs
+from jaxemu._model.emulator import Emulator, as_list
+from jaxemu._model.given import check_model
+from jaxemu._staging.tracing import to_device
 from jaxemu_kernels.staging import kernel
-
-from .. import designs
-from .._core.checks import as_array, to_device
-from .._core.columns import find_column
-from .._core.emulator import Emulator, as_list
-from .._core.errors import InputError
-from .._core.given import check_model
-from .._core.inputs import as_inputs
 
 
 def exceedance(model: Any, inputs: Any, threshold: Any, *, num: int = 4096, weights: Any = None) -> jax.Array:

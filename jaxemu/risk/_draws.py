@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 
-from .._core.checks import as_array
-from .._core.emulator import Emulator
-from .._core.errors import InputError
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array
+from jaxemu._model.emulator import Emulator
 
 
 def read_draws(model: Emulator, x: Any) -> jax.Array:

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxemu._inputs.checks import as_key
+from jaxemu._model.emulator import Emulator, as_levels, as_list
+from jaxemu._model.given import check_model
+from jaxemu._model.latent_law import as_draws
+from jaxemu._staging.tracing import to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import as_key, to_device
-from .._core.emulator import Emulator, as_levels, as_list
-from .._core.given import check_model
-from .._core.law import as_draws
 from ._draws import read_draws
 
 _GRID = 32

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array
+from jaxemu._model.emulator import Emulator
+from jaxemu._model.given import check_model
+from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import as_array, is_traced, to_device
-from .._core.emulator import Emulator
-from .._core.errors import InputError
-from .._core.given import check_model
 from ._draws import read_draws
 
 _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_count, as_key
+from jaxemu._staging.tracing import float_type
 from jaxemu_kernels.staging import kernel, map_blocks
-
-from .._core.checks import as_count, as_key, check_limit, float_type
-from .._core.errors import InputError
 
 # The ranges of a channel's position, amplitude, wavelength, phase and width, in a square of side 45.
 _SIDE = 45

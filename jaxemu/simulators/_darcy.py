@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels import darcy as volumes
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_array
+from jaxemu._staging.tracing import Data, namespace, to_device
+from jaxemu_kernels.physics import darcy as volumes
 from jaxemu_kernels.staging import kernel, map_blocks
-
-from .._core.checks import Data, as_array, check_limit, namespace, to_device
-from .._core.errors import InputError
 
 # Entries of the factorisation of one field: 512 x 512 cells, or 42 x 42 x 42.
 MAX_FACTOR = 2**27

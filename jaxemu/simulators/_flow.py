@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels import transport
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_array, as_count
+from jaxemu._staging.tracing import is_traced, namespace, to_device
+from jaxemu_kernels.physics import transport
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
-from .._core.checks import as_array, as_count, check_limit, namespace, to_device, under_trace
-from .._core.errors import InputError
 from ._darcy import darcy_flux
 
 MAX_STEPS = 10**6
@@ -63,7 +64,7 @@ def waterflood(permeability: Any, pvi: Any = None, *, snapshot: Any = 0.2, steps
     ]:
         if array.ndim != rank or array.size == 0 or (isinstance(array, np.ndarray) and array.min() < 0):
             raise InputError(f"{name} must be {form} of pore volumes injected, none below 0, not {array}")
-    if steps is None and under_trace(fields, times, moment):
+    if steps is None and is_traced(fields, times, moment, results=True):
         raise InputError(
             "waterflood cannot count its time steps under jit, vmap or grad: give steps= "
             "(the result of an ordinary call shows its own)"

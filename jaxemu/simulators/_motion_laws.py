@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jaxemu_kernels.ground_motion import modal_frequencies
+from jaxemu._staging.tracing import to_device
+from jaxemu_kernels.physics.ground_motion import modal_frequencies
 
-from .._core.checks import to_device
 from . import _motion_constants as constants
 
 GRAVITY = 9.80665

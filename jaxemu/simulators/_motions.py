@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels import ground_motion
+from jaxemu._errors import check_limit
+from jaxemu._inputs.checks import as_choice, as_count, as_key
+from jaxemu._staging.tracing import namespace, to_device
+from jaxemu_kernels.physics import ground_motion
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
-from .._core.checks import as_choice, as_count, as_key, check_limit, namespace, to_device
 from . import _motion_constants as constants
 from . import _motion_laws as laws
 from ._ranges import Range, read_rows, set_number, uniform_laws

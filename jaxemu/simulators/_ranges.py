@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.checks import Data, as_array, as_points
-from .._core.columns import by_name
-from .._core.errors import InputError
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array, as_points
+from jaxemu._inputs.columns import by_name
+from jaxemu._staging.tracing import Data
 
 
 class Range(NamedTuple):

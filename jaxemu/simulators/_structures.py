@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu_kernels.hysteresis import Chain, frequencies, peaks
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_array, as_key
+from jaxemu._staging.tracing import Data, to_device
+from jaxemu_kernels.physics.hysteresis import Chain, frequencies, peaks
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .._core.checks import Data, as_array, as_key, to_device
-from .._core.errors import InputError
 from ._motion_laws import GRAVITY
 from ._motions import DISTANCE, MAGNITUDE, Boore, GroundMotion, keyed_records, on_rows, row_keys
 from ._ranges import Range, as_number, read_rows, set_number, uniform_laws

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from jaxemu._inputs.checks import as_key
+from jaxemu._inputs.columns import Columns
+from jaxemu._staging.tracing import on_host
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
-from .._core.checks import as_key, settle
-from .._core.columns import Columns
 from ._ranges import Range, check_rows
 
 _HESTON_STEPS = 1000
@@ -54,7 +55,7 @@ class _Simulator:
     def __call__(self, key: Any, x: Any) -> jax.Array:
         points = Columns.plain(len(self._laws), self.names).read(x)
         ranges = [Range(name, *_DOMAINS.get(name, (-math.inf, math.inf, ""))) for name in self.names]
-        check_rows(settle(points), ranges)
+        check_rows(on_host(points), ranges)
         return self._function(as_key(key), points)
 
     def __repr__(self) -> str:

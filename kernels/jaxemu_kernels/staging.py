@@ -60,16 +60,11 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (nested if tracing() else outermost())(*args, **kwargs)
+            return (outermost() if get_opaque_trace_state() == _NO_TRACE else nested)(*args, **kwargs)
 
         return call
 
     return decorate
-
-
-def tracing() -> bool:
-    """Whether a JAX transformation is in progress."""
-    return get_opaque_trace_state() != _NO_TRACE
 
 
 def bucket(size: int, *, minimum: int = 8, steps: int = 4) -> int:

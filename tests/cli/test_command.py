@@ -185,7 +185,9 @@ def test_a_column_of_run_numbers_is_questioned(command):
     assert "'c0' only counts the rows" in command("fit wide.csv --wide rows --save m")[2]
 
 
-@pytest.mark.parametrize("step", ["jaxemu._spectral._fit.fit_coefficients", "numpy.lib.format.write_array"])
+@pytest.mark.parametrize(
+    "step", ["jaxemu._methods.spectral._fit.fit_coefficients", "numpy.lib.format.write_array"]
+)
 def test_ctrl_c_stops_at_once_and_leaves_the_earlier_model(command, tmp_path, monkeypatch, step):
     def leave(status):
         sys.exit((status, sorted(os.listdir()), (tmp_path / "m").read_text()))

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from jaxemu.covariance import Matern, PowerExponential
-from jaxemu_kernels import correlation, gram, kriging, student
+from jaxemu_kernels.distributions import student
+from jaxemu_kernels.gp import correlation, gram, kriging
 from support import assert_gradient
 
 RNG = np.random.default_rng(0)

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from sklearn.linear_model import lars_path
 
-from jaxemu_kernels import pooling
-from jaxemu_kernels.lars import lars
-from jaxemu_kernels.pursuit import pursue
-from jaxemu_kernels.regression import least_squares
+from jaxemu_kernels.polynomial import pooling
+from jaxemu_kernels.polynomial.lars import lars
+from jaxemu_kernels.polynomial.pursuit import pursue
+from jaxemu_kernels.polynomial.regression import least_squares
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 from support import assert_gradient, assert_lowers_to_cuda
 

@@ -7,7 +7,7 @@ import pytest
 import pyvinecopulib as pv
 from scipy.special import ndtr, ndtri
 
-from jaxemu_kernels import pair_fit, pairs, vine
+from jaxemu_kernels.copulas import pair_fit, pairs, vine
 
 ROWS = 400
 DEGREES = {0: 0, 1: 90, 2: 270, 3: 180}

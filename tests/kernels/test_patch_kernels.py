@@ -7,7 +7,8 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 from scipy.special import softmax
 
-from jaxemu_kernels import cell_maps, lattice, patches
+from jaxemu_kernels.fields import cell_maps, patches
+from jaxemu_kernels.geometry import lattice
 
 
 @pytest.mark.parametrize(("grid", "counts"), [((11,), (4,)), ((9, 7), (3, 2)), ((6, 5, 2), (3, 2, 1))])

@@ -10,7 +10,7 @@ import pyvinecopulib as pv
 from scipy import stats
 
 import jaxemu as je
-from jaxemu._core.law import StandardNormal
+from jaxemu._model.latent_law import StandardNormal
 from jaxemu.latent import _fit
 from jaxemu.latent._fit import fit_standard
 from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 from jaxemu.latent._host import host
-from jaxemu_kernels import families, hermite, marginals, monotone
-from jaxemu_kernels.backend import JAX
+from jaxemu_kernels.distributions import families, hermite, marginals, monotone
+from jaxemu_kernels.distributions.backend import JAX
 
 SCORES = np.linspace(-3, 3, 41)
 LEVELS = (np.arange(2000) + 0.5) / 2000

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxemu as je
-from jaxemu._core.saved import CLASSES
+from jaxemu._saved import CLASSES
 from jaxemu._storage import FORMAT_VERSION
 from saved.make import POINTS, results
 

@@ -1,1 +1,0 @@
-"""What every method stands on: the model classes, input checks, reports and errors."""

@@ -1,0 +1,1 @@
+"""What a caller hands in: the checks of arguments, the input columns and their laws."""

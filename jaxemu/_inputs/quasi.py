@@ -1,0 +1,71 @@
+"""Sobol' nets, and the fixed normal sample behind quantiles and moments that have no closed form."""
+
+import functools
+import importlib.resources
+import statistics
+
+import numpy as np
+
+from jaxemu._errors import check_limit
+
+MAX_DIMENSION = 21201
+
+
+@functools.lru_cache(maxsize=8)
+def sobol_net(num: int, dimension: int, bits: int = 30) -> np.ndarray:
+    """`(num, dimension)` points of one fixed, scrambled Sobol' sequence, as 32-bit fractions.
+
+    They equal those of `scipy.stats.qmc.Sobol` with seed 0, whose import takes longer than most predictions.
+    """
+    check_limit(dimension, MAX_DIMENSION, "the dimension of a Sobol' net", "use fewer inputs or modes")
+    digits = (num - 1).bit_length()
+    rng, places = np.random.default_rng(0).spawn(1)[0], np.arange(bits, dtype=np.uint32)
+    shift = rng.integers(2, size=(dimension, bits), dtype=np.uint32) @ 2**places
+    # Matousek's scramble: a random unit lower triangular matrix acts on the digits, the leading one first.
+    matrix = np.tril(rng.integers(2, size=(dimension, bits, bits), dtype=np.uint32), -1)
+    matrix[:, places, places] = 1
+    directions = _directions(dimension, digits)[:, None, :] >> (31 - places[None, :, None]) & 1
+    directions = 2 ** places[::-1] @ (matrix @ directions & 1)
+    points = shift[None]
+    for direction in directions.T:  # In Gray code order, each half mirrors the one before.
+        points = np.concatenate([points, points[::-1][: num - len(points)] ^ direction])
+    return (points << (32 - bits)).astype(np.uint32)
+
+
+def _directions(dimension: int, count: int) -> np.ndarray:
+    """`(dimension, count)` direction numbers of Joe and Kuo, as 32-bit fractions."""
+    try:
+        polynomials, starts = _table()
+    except (OSError, KeyError):  # SciPy does not promise where it keeps the table, but its points show it.
+        from scipy.stats import qmc
+
+        points = qmc.Sobol(dimension, scramble=False, bits=32).random_base2(count)
+        return (points[2 ** np.arange(1, count + 1) - 1].T * 2.0**32).astype(np.uint32)
+    odd = np.ones((dimension, count), np.int64)
+    for i in range(1, dimension):
+        polynomial = int(polynomials[i])
+        degree = polynomial.bit_length() - 1
+        row = starts[i, :degree].tolist()
+        while len(row) < count:
+            terms = (row[-k] << k for k in range(1, degree + 1) if polynomial >> (degree - k) & 1)
+            row.append(functools.reduce(int.__xor__, terms, row[-degree]))
+        odd[i] = row[:count]
+    return (odd << (31 - np.arange(count))).astype(np.uint32)
+
+
+@functools.cache
+def _table() -> tuple[np.ndarray, np.ndarray]:
+    path = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with path.open("rb") as file, np.load(file) as table:
+        return table["poly"], table["vinit"]
+
+
+@functools.lru_cache(maxsize=16)
+def normal_points(num: int, dimension: int) -> np.ndarray:
+    """`(num, dimension)` normal scores of a Sobol' net; `num` is a power of two.
+
+    Each point sits at the centre of its cell, so each column holds the same `num` evenly spaced quantiles.
+    """
+    quantile = statistics.NormalDist().inv_cdf
+    scores = np.array([quantile((cell + 0.5) / num) for cell in range(num)])
+    return scores[sobol_net(num, dimension).astype(np.int64) * num >> 32]

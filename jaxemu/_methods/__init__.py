@@ -1,0 +1,1 @@
+"""One folder a method. Each checks its input, picks sizes, calls kernels and returns a model."""

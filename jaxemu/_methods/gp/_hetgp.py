@@ -1,0 +1,243 @@
+"""`fit_hetgp`: the published ways to learn varying noise, and the default that cross-validates its own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_choice, as_count, as_runs
+from jaxemu._staging import progress
+from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu_kernels.staging import kernel
+
+from ._data import Table, prepare, tolerance, transformed
+from ._fit import Part, build, stack, without_copies
+from ._likelihood import Problem
+from ._model import GaussianProcess
+from ._noise import Learned, Noise, learn
+from ._posterior import Fitted, fitted
+from ._search import Found, default_tolerance, refine, search
+from ._sites import Sites
+
+MAX_OUTPUTS = 256
+MAX_FACTOR_ENTRIES = 2**29
+_EVIDENCE = 2.0
+"""Nats of leave-one-out score by which varying noise must beat constant noise."""
+
+
+def fit_hetgp(
+    x: Any,
+    y: Any,
+    covariance: Any = None,
+    trend: Any = "constant",
+    transform: str | None = None,
+    method: str = "auto",
+    *,
+    iterations: int = 1,
+    tol: float | None = None,
+) -> GaussianProcess:
+    """Fit a Gaussian process whose noise varies with the inputs, from runs with or without replicates.
+
+    Args:
+        x: `(n, d)` inputs, one run a row. Equal rows are replicates.
+        y: `(n,)`, or `(n, k)`. Each output gets its own process, and the outputs of a run are correlated.
+            A row with NaN is left out.
+        covariance: The family to fit, as in `fit_gp`. Left out, cross-validation chooses.
+        trend: `"constant"`, `"linear"`, or a list of the inputs that have a linear term.
+        transform: `"log"` models log `y`, so that predictions are lognormal.
+        method: `"auto"` chooses between constant and varying noise and calibrates the result, by
+            cross-validation over sites. `"pr-se"`, which needs replicates, and `"er-se"` are the methods of
+            Yi and Taflanidis. `"homoscedastic"` fits constant noise.
+        iterations: How often `"er-se"` takes its steps 2 and 3.
+        tol: Stop each search when a step promises fewer nats than this.
+
+    The fit works under `jit`, `vmap` and `grad`.
+
+    >>> import numpy as np, jaxemu as je
+    >>> x = np.linspace(0, 1, 120)
+    >>> y = np.sin(6 * x) + (0.02 + 0.5 * x) * np.random.default_rng(0).normal(size=120)
+    >>> quiet, loud = je.fit_hetgp(x, y).noise_variance([0.1, 0.9])
+    >>> bool(loud > 10 * quiet)
+    True
+    """
+    as_choice(transform, "transform", (None, "log"))
+    as_choice(method, "method", ("auto", "pr-se", "er-se", "homoscedastic"))
+    iterations, tol = as_count(iterations, "iterations"), tolerance(tol)
+    if iterations > 1 and method != "er-se":
+        raise InputError(f"iterations applies to method='er-se' only, not {method!r}; leave it out")
+    runs = as_runs(x, y)
+    values = transformed(runs, transform)
+    outputs, remedy = values.shape[1], "fit the outputs in groups, or use fit_gp, where they share one factor"
+    check_limit(outputs, MAX_OUTPUTS, "the number of columns of y", remedy)
+    table = prepare(runs, values, covariance, trend)
+    check_limit(outputs * table.groups.size**2, MAX_FACTOR_ENTRIES, "outputs times sites squared", remedy)
+    if method == "pr-se" and not is_traced(table.groups.site):
+        replicated = int((np.bincount(table.groups.site) > 1).sum())
+        if replicated < 2:
+            raise InputError(
+                f"method='pr-se' needs replicates at two or more sites, but x has them at {replicated}; "
+                "repeat some rows of x, or use method='er-se' or 'auto', which need none"
+            )
+
+    def one(column: Data) -> tuple[Part, Any]:
+        sites, shape = without_copies(table.groups.sites(table.points, column[:, None]), True)
+        problem = Problem(table.covariance, sites, shape, table.trend)
+        if method == "auto":
+            return _auto(problem, tol)
+        if method == "pr-se":
+            return _partial_replication(problem, tol), None
+        if method == "er-se":
+            return _enhanced_replication(problem, table, column, iterations, tol), None
+        return _final(problem, search(problem, tol), None, True), None
+
+    if outputs > 1 and is_traced(table.values, table.points, table.covariance, results=True):
+        parts, gains = lax.map(one, to_device(table.values.T))
+    else:
+        parts, gains = stack([one(table.values[:, i]) for i in range(outputs)])
+    entries: dict[str, Any] = {"method": method, "transform": transform}
+    if gains is not None:
+        gains, inflation = on_host((gains, parts.inflation))
+        if not is_traced(gains):
+            kinds = tuple("varying" if gain > _EVIDENCE else "constant" for gain in gains)
+            entries["noise"] = kinds if outputs > 1 else kinds[0]
+        pick = slice(None) if runs.y.ndim == 2 else 0
+        entries |= {"varying_noise_gain": gains[pick], "epistemic_inflation": inflation[pick]}
+    return build("Heteroscedastic Gaussian process", table, parts, transform, None, **entries)
+
+
+def _with_shape(problem: Problem, shape: jax.Array) -> Problem:
+    return eqx.tree_at(lambda p: p.shape, problem, shape)
+
+
+def _final(problem: Problem, found: Found, noise: Noise | None, converged: Any) -> Part:
+    fit = fitted(problem, found)
+    nugget, shape, settled, converged = on_host((fit.nugget, problem.shape, found.converged, converged))
+    level = to_device(nugget * namespace(shape).where(shape.max() > 0, 1.0, 0.0))
+    final = Noise(level) if noise is None else eqx.tree_at(lambda n: n.level, noise, level)
+    return Part(fit, found._replace(converged=settled & converged), final, nugget * shape, np.ones(()))
+
+
+@kernel()
+def _normalised(problem: Problem, field: Fitted) -> tuple[Problem, Noise]:
+    """The problem whose noise is the exponential of a secondary process, scaled to a mean of one."""
+    sites, surface = problem.sites, field.posterior.mean
+    level = jax.nn.logsumexp(surface(sites.points)[:, 0], b=sites.present / sites.present.sum())
+    noise = Noise(field.nugget, eqx.tree_at(lambda s: s.coefficients, surface, surface.coefficients - level))
+    return _with_shape(problem, problem.shape * noise.shape(sites.points)), noise
+
+
+def _secondary(
+    problem: Problem, sites: Sites, least: float, tol: float | None
+) -> tuple[Problem, Noise, jax.Array]:
+    """Step 2 of both published methods: a process of constant noise through log variances.
+
+    δ is above `least`. The paper keeps it above one, without which single squared residuals get interpolated.
+    """
+    progress.step("fitting the noise")
+    logs = Problem(problem.covariance, sites, to_device(np.ones(len(sites.counts))), (), least=least)
+    found = search(logs, tol)
+    return *_normalised(problem, fitted(logs, found)), found.converged
+
+
+@kernel()
+def _log_variances(sites: Sites) -> Sites:
+    """Eq. 2 at the sites that have replicates. Where a few agree by chance, a floor keeps the log finite."""
+    replicated = (sites.counts > 1.5).astype(sites.counts.dtype)
+    variances = sites.scatter / jnp.maximum(sites.counts - 1, 1)[:, None]
+    logs = jnp.log(variances + 1e-6 * variances.sum() / jnp.maximum(replicated.sum(), 1) + 1e-30)
+    # Copies that were counted once leave no site, and then a constant stands in.
+    present = jnp.where(replicated.any(), replicated, sites.present)
+    return Sites(sites.points, present, logs * replicated[:, None], jnp.zeros_like(logs))
+
+
+def _partial_replication(problem: Problem, tol: float | None) -> Part:
+    varying, noise, converged = _secondary(problem, _log_variances(problem.sites), 0.0, tol)
+    return _final(varying, search(varying, tol), noise, converged)
+
+
+@kernel()
+def _fitted_means(fit: Fitted) -> jax.Array:
+    return fit.posterior.mean(fit.posterior.mean.centres)
+
+
+def _enhanced_replication(
+    problem: Problem, table: Table, column: Data, iterations: int, tol: float | None
+) -> Part:
+    part = _final(problem, search(problem, tol), None, True)
+    for _ in range(iterations):
+        squares = (column[:, None] - table.groups.spread(on_host(_fitted_means(part.fit)))) ** 2  # Eq. 3
+        logs = namespace(squares).log(squares + 1e-10 * squares.mean() + 1e-30)
+        varying, noise, converged = _secondary(problem, table.groups.sites(table.points, logs), 1.0, tol)
+        converged = on_host(converged) & part.found.converged
+        part = _final(varying, refine(varying, part.found, tol), noise, converged)
+    return part
+
+
+def _auto(problem: Problem, tol: float | None) -> tuple[Part, jax.Array]:
+    found = search(problem, tol)
+    first = fitted(problem, found)
+    progress.step("fitting the noise")
+    noise_tol = to_device(min(default_tolerance(len(problem.shape)), 1e-3) if tol is None else tol)
+    learned = learn(problem.sites, first, first, noise_tol)
+    gain = learned.gain
+    # Residuals under constant noise are too large where the noise is low, so the noise is learned twice.
+    if is_traced(gain) or on_host(gain) > _EVIDENCE:
+        learned = learn(problem.sites, first, fitted(_adopt(problem, learned, gain)[0], found), noise_tol)
+    varying, learned = _adopt(problem, learned, gain)
+    part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
+    fit, inflation, unseen = _calibrate(varying, part.fit, learned.unseen)
+    return part._replace(fit=fit, inflation=inflation, unseen=unseen), gain
+
+
+@kernel()
+def _adopt(problem: Problem, learned: Learned, gain: jax.Array) -> tuple[Problem, Learned]:
+    """The problem with the learned noise if cross-validation prefers it, and else with constant noise."""
+    better = (gain > _EVIDENCE) & (problem.shape > 0).any()
+    noise = eqx.tree_at(
+        lambda n: (n.surface.weights, n.surface.coefficients, n.spread),
+        learned.noise,
+        replace_fn=lambda leaf: jnp.where(better, leaf, 0),
+    )
+    shape, unseen = (problem.shape * jnp.where(better, value, 1) for value in (learned.shape, learned.unseen))
+    return _with_shape(problem, shape), Learned(noise, shape, unseen, gain, learned.converged | ~better)
+
+
+@kernel()
+def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted, jax.Array, jax.Array]:
+    """Scale the doubt and the noise so that they best predict left-out runs.
+
+    Returns the fit at its new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
+    """
+    sites, present, scale = problem.sites, problem.sites.present, fit.posterior.scale
+    counts, noise = jnp.maximum(sites.counts, 1), fit.nugget * unseen
+    squares, scatter = fit.residual[:, 0] ** 2 / scale[0], sites.scatter[:, 0] / scale[0]
+    repeats = sites.counts - present
+
+    def step(_: jax.Array, logs: jax.Array) -> jax.Array:
+        """Fisher scoring on the logs of the two factors, under a normal prior of variance 0.5."""
+        parts = jnp.exp(logs)[:, None] * jnp.stack([fit.doubt, noise / counts])
+        variance = parts.sum(axis=0)
+        shares = present[None, :] * parts / variance[None, :]
+        within = (scatter / jnp.where(noise > 0, noise, 1)).sum() * jnp.exp(-logs[1]) - repeats.sum()
+        last = jnp.asarray([0, 1], logs.dtype)
+        slope = (shares @ (squares / variance - 1) + last * within) / 2 - logs / 0.5
+        curvature = shares @ shares.T / 2 + jnp.diag(last * repeats.sum() / 2 + 1 / 0.5)
+        return logs + 0.7 * jnp.clip(jnp.linalg.solve(curvature, slope), -1, 1)
+
+    doubt_factor, noise_factor = jnp.exp(lax.fori_loop(0, 30, step, jnp.zeros(2, scale.dtype)))
+    # The hyperparameters have seen every site, so leave-one-out errors are still a little too small.
+    inputs = (sites.points != 0).any(axis=0).sum().astype(scale.dtype)
+    optimism = 2 * (inputs + 2) / present.sum()  # Akaike's count, as a share of the variance.
+    variance = doubt_factor * fit.doubt + noise_factor * noise / counts
+    extra = optimism * present.sum() / (present @ (fit.doubt / variance))
+    change = (sites.counts.sum() * jnp.log(noise_factor) + fit.dof * (1 / noise_factor - 1)) / 2
+    posterior = eqx.tree_at(lambda p: p.scale, fit.posterior, scale * noise_factor)
+    fit = fit._replace(posterior=posterior, log_likelihood=fit.log_likelihood - change)
+    # Below ten sites an input, the lengthscales overfit in a way that leaving one site out cannot show. Of many
+    # inputs few are taken to matter. The rule is empirical; `bench.studies.hetgp` checks it on random functions.
+    sparsity = 10 * jnp.minimum(inputs, 4 * jnp.log1p(inputs)) / present.sum()
+    return fit, jnp.clip(sparsity, 1, 10) * (doubt_factor + extra) / noise_factor, noise

@@ -1,0 +1,162 @@
+"""The restricted likelihood of all runs, at the cost of their sites, with its hand-written gradient.
+
+One problem covers Table A1 of Yi and Taflanidis. The covariance of the sites' means is
+scale * (K + diag(δ * shape / counts)), and the scatter within sites adds the term that their Eq. A6 leaves out.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxemu.covariance import Covariance
+from jaxemu_kernels.gp import kriging
+
+from ._families import matrix_and_pullback, pack, scaled, unpack
+from ._sites import Sites
+
+
+class Problem(eqx.Module):
+    """What a vector of hyperparameters is judged on: the covariance's free ones, and then log δ."""
+
+    covariance: Covariance
+    sites: Sites
+    shape: jax.Array
+    """`(n,)`: a run's noise variance over δ. Zero interpolates."""
+    trend: tuple[int, ...] = eqx.field(static=True)
+    """The inputs with a linear term."""
+    scale: str = eqx.field(static=True, default="profiled")
+    """`"profiled"`: each output has its own, in closed form. `"fitted"`: δ is one, and the last hyperparameter is
+    the covariance's size. `"fixed"`: the covariance is as given. `"known"`: so is the noise."""
+    least: jax.Array | float = 0.0
+    """A lower bound on δ."""
+
+    @property
+    def profiled(self) -> bool:
+        return self.scale == "profiled"
+
+    def at(self, position: jax.Array) -> tuple[Covariance, jax.Array]:
+        """The covariance and δ."""
+        covariance, present = unpack(self.covariance, position), self.sites.present
+        if self.scale in ("profiled", "fitted"):
+            size = 1 if self.profiled else jnp.exp(position[-1] + 3)
+            covariance = scaled(
+                covariance, size * present.sum() / (covariance._diagonal(self.sites.points) @ present)
+            )
+        free = self.scale in ("profiled", "fixed")
+        return covariance, self.least + jnp.exp(position[-1]) if free else jnp.ones_like(position[-1])
+
+    @property
+    def names(self) -> np.ndarray:
+        """What each hyperparameter is."""
+        return np.append(pack(self.covariance)[1], "noise")
+
+    def typical(self) -> jax.Array:
+        """Hyperparameters to start from. Distances in a design grow as the root of its number of inputs."""
+        names, dtype = self.names, self.shape.dtype
+        inputs = (self.sites.points != 0).any(axis=0).sum().astype(dtype)
+        others = np.select([names == "power", names == "noise"], [1.5, -3.0], 0.0).astype(dtype)
+        return jnp.where(names == "lengthscale", jnp.log(jnp.maximum(inputs, 1)) / 2, others)
+
+    def penalty(self, position: jax.Array) -> jax.Array:
+        """A weak negative log prior, which keeps an idle parameter's optimum finite.
+
+        Each halving of a short lengthscale costs about two nats, so that chance does not switch an input on.
+        """
+        names, offset = self.names, position - self.typical()
+        lengths = (offset - 2) ** 2 / 8 + 2 * jnp.log1p(jnp.exp(1.5 - offset))
+        others = offset**2 / np.where(names == "power", 8, 50).astype(offset.dtype)
+        return jnp.where(names == "lengthscale", lengths, others).sum()
+
+
+def basis(points: jax.Array, trend: tuple[int, ...]) -> jax.Array:
+    """`(n, q)` terms of the trend."""
+    return jnp.concatenate([jnp.ones_like(points[:, :1]), points[:, np.array(trend, int)]], axis=1)
+
+
+def jitter(present: jax.Array) -> jax.Array:
+    """The share of the variance that is added to the diagonal, above the factorisation's rounding."""
+    return (
+        (300 if present.dtype == jnp.float64 else 4)
+        * float(jnp.finfo(present.dtype).eps)
+        * present.sum() ** 0.5
+    )
+
+
+def assemble(matrix: jax.Array, diagonal: jax.Array, present: jax.Array) -> jax.Array:
+    """`matrix + diag(diagonal)` with unit rows for the padding."""
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
+    added = jnp.where(on_diagonal, jnp.where(present > 0, diagonal, 1)[:, None], 0)
+    return matrix * present[:, None] * present[None, :] + added
+
+
+def freedom(sites: Sites, terms: jax.Array) -> jax.Array:
+    """The number of runs less that of the trend's terms."""
+    return jnp.maximum(sites.counts.sum() - (terms != 0).any(axis=0).sum().astype(terms.dtype), 1)
+
+
+def total_misfit(sites: Sites, misfit: jax.Array, noise: jax.Array) -> jax.Array:
+    """`(k,)` quadratic forms of all runs, with a floor at the data's rounding."""
+    floor = (8 * float(jnp.finfo(noise.dtype).eps)) ** 2 * sites.counts.sum()
+    return misfit + (1 / noise) @ sites.scatter + floor
+
+
+def run_noise(problem: Problem, covariance: Covariance, nugget: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A run's noise variance at each site, jitter included, and that of the site's mean."""
+    sites = problem.sites
+    floor = jitter(sites.present) * (covariance._diagonal(sites.points) @ sites.present) / sites.present.sum()
+    noise = nugget * problem.shape
+    return noise + floor, noise / jnp.maximum(sites.counts, 1) + floor
+
+
+def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The negative log posterior, its gradient, and two scores.
+
+    The scores are the leave-one-out log score summed over sites, and the mean diagonal of the inverse.
+    """
+    sites, present = problem.sites, problem.sites.present
+    covariance, nugget = problem.at(position)
+    noise, diagonal = run_noise(problem, covariance, nugget)
+    matrix, pullback = matrix_and_pullback(covariance, sites.points)
+    factor = kriging.cholesky(assemble(matrix, diagonal, present))
+    terms = basis(sites.points, problem.trend) * present[:, None]
+    solution = kriging.solve(factor, terms, sites.means)
+
+    # Outputs are averaged, as they are seldom independent evidence. A constant one has no say.
+    varies = ((sites.means != 0) | (sites.scatter != 0)).any(axis=0) | (not problem.profiled)
+    share = varies.astype(noise.dtype)
+    share = share / jnp.maximum(share.sum(), 1)
+    misfit, dof = total_misfit(sites, solution.misfit, noise), freedom(sites, terms)
+    scale = misfit / dof if problem.profiled else jnp.ones_like(misfit)
+    repeats = sites.counts - present
+    determinants = kriging.log_determinant(factor) + kriging.log_determinant(solution.trend_factor)
+    value = share.sum() * (determinants + repeats @ jnp.log(noise))
+    value += share @ (dof * jnp.log(scale) if problem.profiled else misfit)
+    value += 2 * problem.penalty(position)
+    # Smooth data draws an interpolating fit to a scale so large that the jitter acts as noise. Hold it back.
+    excess = jnp.where(
+        (problem.shape > 0).any() | (not problem.profiled), 0, jnp.maximum(jnp.log(scale) - 3, 0)
+    )
+    value += share @ excess**3
+    precisions = share * (1 + 3 * excess**2 / dof) / scale
+
+    inverse = kriging.inverse_lower(factor)
+    weights = kriging.sensitivity(inverse, solution, precisions) * present[:, None] * present[None, :]
+    by_matrix = pullback(weights)
+    by_noise = repeats / noise - sites.scatter @ precisions / noise**2
+
+    def linearised(position: jax.Array) -> jax.Array:
+        covariance, nugget = problem.at(position)
+        noise, diagonal = run_noise(problem, covariance, nugget)
+        return by_matrix(covariance) + by_noise @ noise + jnp.diagonal(weights) @ diagonal
+
+    gradient = share.sum() * jax.grad(linearised)(position) / 2 + jax.grad(problem.penalty)(position)
+
+    residual, variance = kriging.leave_one_out(jnp.diagonal(inverse), solution)
+    variance += noise - diagonal
+    squares = (residual**2 + sites.scatter / jnp.maximum(sites.counts, 1)[:, None]) / variance[:, None]
+    # Each output's level is refitted, so that families are compared on what calibration cannot mend.
+    level = present @ squares / present.sum() + float(jnp.finfo(noise.dtype).eps) ** 2
+    score = (share.sum() * (present @ jnp.log(variance)) + present.sum() * (share @ jnp.log(level))) / 2
+    strain = jnp.diagonal(inverse) @ present / present.sum()
+    return value / 2, gradient, jnp.stack([score, strain])

@@ -1,0 +1,267 @@
+"""The fitted Gaussian process."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs import tfp
+from jaxemu._inputs.checks import Names, as_array, as_count, as_key
+from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._model import normal
+from jaxemu._model.emulator import Emulator, Shape
+from jaxemu._model.report import Report
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import to_device
+from jaxemu.covariance import Covariance
+from jaxemu_kernels import safe
+from jaxemu_kernels.distributions import student
+from jaxemu_kernels.gp import kriging
+from jaxemu_kernels.staging import kernel, map_blocks
+
+from . import _sequential
+from ._families import in_user_units
+from ._noise import Noise
+from ._posterior import Posterior
+
+
+@saved("gp.process")
+class GaussianProcess(Emulator):
+    """What `fit_gp` and `fit_hetgp` return.
+
+    `noise_variance`, `epistemic_variance`, `epistemic_covariance`, `prior_covariance` and `leave_one_out` are on
+    the transformed scale. All else is in the units of `y`. Draws at different points are independent.
+    """
+
+    _columns: Columns  # pyright: ignore[reportIncompatibleVariableOverride]
+    _active: jax.Array
+    _design: jax.Array
+    """The sites in the caller's units, so that a suggested replicate repeats one to the last digit."""
+    # These three have a first axis of factorisations: one for all outputs, or one an output.
+    _posteriors: Posterior
+    _noises: Noise
+    _inflations: jax.Array
+    _centre: jax.Array
+    _unit: jax.Array
+    _dof: jax.Array | None
+    """Of the Student-t posterior, or `None` for a normal one."""
+    _mixing: jax.Array | None
+    """The Cholesky factor of the outputs' correlation."""
+    report: Report  # pyright: ignore[reportIncompatibleVariableOverride]
+    _transform: str | None = eqx.field(static=True)
+    _outputs: Names = eqx.field(static=True)
+    _several: bool = eqx.field(static=True)
+    """Whether `y` had an axis of outputs."""
+
+    @property
+    def _block_size(self) -> int:
+        return min(max(2**20 // max(len(self._design), len(self._unit)), 256), 4096)
+
+    def _masked(self, points: jax.Array) -> jax.Array:
+        return points * jnp.round(self._active)[None, :]
+
+    def _each(self, function: Callable[[Posterior, Noise, jax.Array], jax.Array]) -> jax.Array:
+        """`function` of each factorisation, with the outputs gathered on the last axis."""
+        parts = (self._posteriors, self._noises, self._inflations)
+        if len(self._inflations) == 1:
+            return function(*jax.tree.map(lambda leaf: leaf[0], parts))
+        return jnp.moveaxis(lax.map(lambda part: function(*part)[..., 0], parts), 0, -1)
+
+    def _shaped(self, result: jax.Array) -> jax.Array:
+        return result if self._several else result[..., 0]
+
+    def _location(self, points: jax.Array) -> jax.Array:
+        means = self._each(lambda posterior, *_: posterior.mean(self._masked(points)))
+        return self._centre[None, :] + self._unit[None, :] * means
+
+    def _relative_noise(self, points: jax.Array) -> jax.Array:
+        return self._each(lambda p, noise, _: jnp.outer(noise(self._masked(points)), p.scale))
+
+    def _relative_doubt(self, points: jax.Array) -> jax.Array:
+        return self._each(
+            lambda p, _, inflation: jnp.outer(p.variance(self._masked(points)), p.scale * inflation)
+        )
+
+    def _noise_variance(self, points: jax.Array) -> jax.Array:
+        return self._shaped(self._relative_noise(points) * self._unit[None, :] ** 2)
+
+    def _epistemic_variance(self, points: jax.Array) -> jax.Array:
+        return self._shaped(self._relative_doubt(points) * self._unit[None, :] ** 2)
+
+    def _deviation(self, points: jax.Array) -> jax.Array:
+        return self._unit[None, :] * safe.sqrt(self._relative_doubt(points) + self._relative_noise(points))
+
+    def _law(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The `(n, k)` location and positive scale of the normal or Student-t law on the transformed scale."""
+        location, scale = self._location(points), self._deviation(points)
+        if (dof := self._freedom) is not None:
+            scale *= jnp.sqrt((dof - 2) / dof)
+        return location, jnp.maximum(scale, normal.spread(location, jnp.zeros_like(scale)))
+
+    @property
+    def _freedom(self) -> jax.Array | None:
+        return None if self._dof is None else jnp.round(lax.stop_gradient(self._dof))
+
+    def _restore(self, values: jax.Array) -> jax.Array:
+        if self._transform is None:
+            return values
+        return jnp.exp(jnp.minimum(values, math.log(float(jnp.finfo(values.dtype).max)) - 1))
+
+    def _mean(self, points: jax.Array) -> jax.Array:
+        location = self._location(points)
+        return self._shaped(
+            self._restore(location + self._deviation(points) ** 2 / 2) if self._transform else location
+        )
+
+    def _variance(self, points: jax.Array) -> jax.Array:
+        if self._transform is None:
+            return self._epistemic_variance(points) + self._noise_variance(points)
+        square = self._deviation(points) ** 2
+        return self._shaped(self._restore(2 * (self._location(points) + square)) * -jnp.expm1(-square))
+
+    def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
+        location, scale = self._law(points)
+        scores = ndtri(levels) if self._freedom is None else student.quantile(levels, self._freedom)
+        return self._shaped(self._restore(location[None] + scale[None] * scores[:, None, None]))
+
+    def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
+        possible = thresholds > 0 if self._transform else jnp.ones(thresholds.shape, bool)
+        thresholds = jnp.log(jnp.where(possible, thresholds, 1)) if self._transform else thresholds
+        scores = normal.scores(*self._law(points), thresholds)
+        tails = ndtr(-scores) if self._freedom is None else student.exceedance(scores, self._freedom)
+        return self._shaped(jnp.where(possible[:, None, None], tails, 1))
+
+    def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+        location, scale = map_blocks(self._law, points, size=self._block_size)
+        shape = (num, *location.shape)
+        if self._freedom is None:
+            scores = jax.random.normal(key, shape, scale.dtype)
+        else:  # Bailey's polar form, which needs no rejection loop.
+            radius, angle = jax.random.uniform(key, (2, *shape), scale.dtype)
+            square = self._freedom * jnp.expm1(-2 * jnp.log1p(-radius) / self._freedom)
+            scores = jnp.sqrt(square) * jnp.cos(2 * math.pi * angle)
+        if self._mixing is not None:
+            scores = scores @ jnp.tril(self._mixing).T
+        return self._shaped(self._restore(location[None] + scale[None] * scores))
+
+    def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
+        location, scale = self._law(points)
+        possible = values > 0 if self._transform else jnp.ones(values.shape, bool)
+        values = jnp.log(jnp.where(possible, values, 1)) if self._transform else values
+        scores = (values - location) / scale
+        stretch = jnp.log(scale) + (values if self._transform else 0)
+        if self._mixing is not None:
+            scores = kriging.solve_lower(self._mixing, scores.T).T
+            stretch += jnp.log(jnp.diagonal(self._mixing))[None, :]
+        if self._freedom is None:
+            density = -(scores**2 + math.log(2 * math.pi)) / 2
+        else:
+            density = student.log_density(scores, self._freedom)
+        return jnp.where(possible, density - stretch, -jnp.inf).sum(axis=1)
+
+    def _distribution(self, points: jax.Array, shape: Shape) -> Any:
+        tfd = tfp.distributions()
+        location, scale = _laws(self, points)
+        if self._mixing is not None:
+            law = tfd.MultivariateNormalTriL(location, scale[:, :, None] * jnp.tril(self._mixing)[None])
+            return (
+                tfd.TransformedDistribution(law, tfp.substrate().bijectors.Exp()) if self._transform else law
+            )
+        location, scale = self._shaped(location), self._shaped(scale)
+        if self._freedom is not None:
+            law = tfd.StudentT(self._freedom, location, scale)
+        else:
+            law = (tfd.LogNormal if self._transform else tfd.Normal)(location, scale)
+        return tfd.Independent(law, 1) if self._several else law
+
+    def noise_variance(self, x: Any) -> jax.Array:
+        """The variance between runs at the same input, `(n,)`."""
+        return self._at("_noise_variance", x)
+
+    def epistemic_variance(self, x: Any) -> jax.Array:
+        """The variance of the fitted mean, `(n,)`, which more runs would reduce."""
+        return self._at("_epistemic_variance", x)
+
+    def epistemic_covariance(self, x: Any, x2: Any = None) -> jax.Array:
+        """The covariance of the fitted mean between points, `(n, m)`."""
+        first = self._columns.read(x)
+        second = first if x2 is None else self._columns.read(x2, "x2")
+        size = len(first) * len(second) * len(self._unit)
+        check_limit(size, 2**30, "the covariance's number of entries", "ask for it in blocks")
+        return _covariance(self, first, second)
+
+    def log_prob(self, x: Any, y: Any) -> jax.Array:
+        """The log density of the runs `y` at `x`, `(n,)`. That of several outputs is their joint one."""
+        points = self._columns.read(x)
+        values = as_array(by_name(y, self._outputs, "y"), "y")
+        shape = (len(points), len(self._unit))
+        if values.shape != shape and (shape[1] > 1 or values.shape != shape[:1]):
+            wanted = shape if self._several else shape[:1]
+            raise InputError(f"y must have shape {wanted}, one run a row of x, but has shape {values.shape}")
+        return _log_prob(self, points, to_device(values.reshape(shape)))
+
+    @property
+    def prior_covariance(self) -> Covariance | tuple[Covariance, ...]:
+        """The fitted covariance function in the caller's units, or one for each of several outputs."""
+        scales = self._posteriors.scale.reshape(-1) * self._unit**2
+        shared = len(self._inflations) == 1
+
+        def of(output: int) -> Covariance:
+            own = jax.tree.map(lambda leaf: leaf[0 if shared else output], self._posteriors.mean.covariance)
+            return in_user_units(own, self._columns, scales[output])
+
+        return tuple(map(of, range(len(scales)))) if self._several else of(0)
+
+    @property
+    def output_correlation(self) -> jax.Array:
+        """The `(k, k)` correlation of the outputs of one run."""
+        if self._mixing is None:
+            return to_device(np.eye(len(self._unit)))
+        return jnp.matmul(self._mixing, self._mixing.T, precision="highest")
+
+    def leave_one_out(self) -> _sequential.LeftOut:
+        """For each distinct site `x`, the mean `y` of its runs, and the `mean` and `variance` that the other
+        sites predict for it. Hyperparameters stay as fitted."""
+        return _sequential.leave_one_out(self)
+
+    def update(self, x_new: Any, y_new: Any, *, noise: Any = None) -> "GaussianProcess":
+        """A new model that also knows these runs, at the cost of one factorisation.
+
+        The hyperparameters and the noise function stay as fitted. `noise` gives the new runs' variances
+        where they are known.
+        """
+        return _sequential.update(self, x_new, by_name(y_new, self._outputs, "y_new"), noise)
+
+    def suggest(self, key: Any, *, num: int, candidates: Any = None) -> np.ndarray | jax.Array:
+        """The `(num, d)` runs that most reduce the epistemic variance, averaged over the data's box.
+
+        Each is a new site or a replicate of an old one. With `candidates`, `(m, d)`, new sites are among
+        these and the average is over them.
+        """
+        return _sequential.suggest(self, as_key(key), as_count(num, "num"), candidates)
+
+
+@kernel()
+def _laws(model: GaussianProcess, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return map_blocks(model._law, points, size=model._block_size)
+
+
+@kernel()
+def _log_prob(model: GaussianProcess, points: jax.Array, values: jax.Array) -> jax.Array:
+    return map_blocks(lambda rows: model._log_prob(*rows), (points, values), size=model._block_size)
+
+
+@kernel()
+def _covariance(model: GaussianProcess, points: jax.Array, others: jax.Array) -> jax.Array:
+    def one(posterior: Posterior, _: Noise, inflation: jax.Array) -> jax.Array:
+        relative = posterior.covariance(model._masked(points), model._masked(others))
+        return relative[:, :, None] * (inflation * posterior.scale)[None, None, :]
+
+    return model._shaped(model._each(one) * model._unit[None, None, :] ** 2)

@@ -1,0 +1,193 @@
+"""Sequential design: where to run next, taking new runs in, and leaving old ones out."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_runs
+from jaxemu._inputs.columns import by_name
+from jaxemu._model.report import Report
+from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_host, to_device
+from jaxemu_kernels import safe
+from jaxemu_kernels.staging import kernel
+
+from ._data import check_agreement, known_noise, transformed
+from ._posterior import Posterior, condition
+from ._sites import Groups, spread_subset
+
+MAX_CANDIDATES = 4096
+MAX_SUGGESTIONS = 100_000
+_CANDIDATES = 768
+_REPLICATE_BONUS = 1.01
+"""A replicate adds no site to factorise, so it wins a near tie."""
+
+
+class LeftOut(NamedTuple):
+    """Leave-one-out predictions, one row a distinct site."""
+
+    x: Data
+    y: jax.Array
+    mean: jax.Array
+    variance: jax.Array
+
+
+def _rows(model: Any) -> np.ndarray:
+    """The real sites, or all if that is not known."""
+    present = model._posteriors.present
+    return np.arange(present.shape[1]) if is_traced(present) else np.flatnonzero(on_host(present)[0] > 0.5)
+
+
+@kernel()
+def _left_out(model: Any) -> jax.Array:
+    def one(posterior: Posterior, _: Any, inflation: jax.Array) -> jax.Array:
+        residual, variance = posterior.leave_one_out()
+        variance = posterior.noise + inflation * jnp.maximum(variance - posterior.noise, 0)
+        return jnp.stack(
+            [posterior.values, posterior.values - residual, jnp.outer(variance, posterior.scale)]
+        )
+
+    parts, centre, unit = model._each(one), model._centre[None, :], model._unit[None, :]
+    return model._shaped(jnp.stack([centre + unit * parts[0], centre + unit * parts[1], unit**2 * parts[2]]))
+
+
+def _in_user_units(model: Any, points: Data, rows: Data) -> Data:
+    """Restore points, each of which may be the site `rows`. The stored site is exact unless it was rounded."""
+    xp = namespace(points, model)
+    restored = model._columns.restore(points if xp is jnp else np.asarray(points, np.float64))
+    stored, scale = xp.asarray(on_host(model._design))[rows], on_host(model._columns.scale)
+    close = xp.abs(stored - restored) <= 4 * np.finfo(float_type()).eps * scale[None, :]
+    return xp.where(close.all(axis=1, keepdims=True), stored, restored)
+
+
+def leave_one_out(model: Any) -> LeftOut:
+    rows = _rows(model)
+    points = on_host(model._posteriors.mean.centres)[0][rows]
+    return LeftOut(_in_user_units(model, points, rows), *map(to_device, on_host(_left_out(model))[:, rows]))
+
+
+@kernel()
+def _noise_at(model: Any, points: jax.Array) -> jax.Array:
+    return lax.map(lambda noise: noise(points), model._noises)
+
+
+@kernel()
+def _recondition(
+    old: Posterior, points: jax.Array, present: jax.Array, values: jax.Array, noise: jax.Array
+) -> Any:
+    def one(part: tuple[Posterior, jax.Array, jax.Array]) -> Posterior:
+        prior = eqx.tree_at(lambda mean: mean.centres, part[0].mean, points)
+        return condition(prior, present, part[1], part[2], part[0].scale)[0]
+
+    return lax.map(one, (old, values, noise))
+
+
+def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
+    columns = model._columns
+    x_new = by_name(x_new, columns.names, "x_new")
+    points = on_host(columns.read(x_new, "x_new")) * on_host(model._active).round()[None, :]
+    runs = as_runs(x_new, y_new, minimum=1)
+    values = transformed(runs, model._transform, "y_new")
+    centre, unit = on_host((model._centre, model._unit))
+    if values.shape[1] != len(unit):
+        raise InputError(f"y_new has {values.shape[1]} output(s) but the model has {len(unit)}")
+    points, values = points[runs.rows], (values - centre[None, :]) / unit[None, :]
+
+    old, rows = model._posteriors, _rows(model)
+    present, sites, old_values, old_noise, scale = on_host(
+        (old.present, old.mean.centres, old.values, old.noise, old.scale)
+    )
+    xp = namespace(model, points, values, noise)
+    if noise is None:
+        new_noise = on_host(_noise_at(model, to_device(points)))
+    elif len(scale) == 1 and scale.shape[1] > 1 and model._dof is not None:
+        raise InputError("noise cannot be given for outputs that share a fitted noise; leave it out")
+    else:
+        new_noise = known_noise(noise, runs)[None, :] / (scale[:, :1] * unit[: len(scale), None] ** 2)
+
+    # Old sites and new runs merge by their precisions. Each factorisation has its own.
+    points = xp.concatenate([sites[0][rows], points])
+    groups = Groups.of(points)
+    weight = xp.concatenate([present[0][rows].round(), np.ones(len(values))])[:, None]
+    noises = xp.concatenate([old_noise[:, rows], new_noise], axis=1).T
+    values = xp.concatenate([old_values[:, rows].transpose(1, 0, 2).reshape(len(rows), -1), values])
+    if not is_traced(noises) and not noises.any():
+        check_agreement(groups, values, runs.rows)
+    precision = weight / (noises + float(np.finfo(float_type()).eps) ** 2)
+    means = groups.average(values, precision).reshape(groups.size, len(scale), -1).transpose(1, 0, 2)
+    total = groups.total(precision)
+    merged = groups.total(
+        precision**2 / xp.where(groups.spread(total) > 0, groups.spread(total), 1) ** 2 * noises
+    )
+    parts = (groups.average(points, weight), groups.total(weight)[:, 0] > 0, means, merged.T)
+    posteriors = _recondition(old, *map(to_device, parts))
+
+    design = xp.concatenate([on_host(model._design)[rows], runs.x])
+    entries = model.report.to_dict()
+    entries["runs"] += len(runs.rows)
+    entries["sites"] = parts[1].sum()
+    entries["runs_since_fit"] = entries.get("runs_since_fit", 0) + len(runs.rows)
+    entries["missing"] += runs.missing
+    changed = (
+        posteriors,
+        to_device(groups.first(design, weight[:, 0])),
+        Report(model.report._title, **entries),
+    )
+    return eqx.tree_at(lambda m: (m._posteriors, m._design, m.report), model, changed)
+
+
+def _latin_hypercube(key: jax.Array, size: int, like: jax.Array) -> jax.Array:
+    first, second = jax.random.split(key)
+    shape = (size, like.shape[-1])
+    cells = jnp.argsort(jax.random.uniform(first, shape, like.dtype), axis=0).astype(like.dtype)
+    return 2 * (cells + jax.random.uniform(second, shape, like.dtype, 0.01, 0.99)) / size - 1
+
+
+@kernel("num")
+def _choose(model: Any, key: jax.Array, given: jax.Array | None, num: int) -> tuple[jax.Array, ...]:
+    """Greedy integrated variance reduction (Binois and others, "Replication or exploration?")."""
+    first = jax.tree.map(lambda leaf: leaf[0], model._posteriors)
+    sites, present = first.mean.centres, jnp.round(first.present)
+    fresh = model._masked(_latin_hypercube(key, _CANDIDATES, sites) if given is None else given)
+    index, real = spread_subset(sites, present, first.values[:, 0], min(len(sites), 1024))
+    pool, count = jnp.concatenate([fresh, sites[index]]), len(fresh)
+    appeal = jnp.concatenate([jnp.ones_like(fresh[:, 0]), _REPLICATE_BONUS * real])
+
+    joint = lax.map(lambda posterior: posterior.covariance(pool, pool), model._posteriors)
+    # The floor keeps rounding from passing for information where there is no noise.
+    prior = lax.map(lambda posterior: posterior.mean.covariance._diagonal(pool), model._posteriors)
+    noise = _noise_at(model, pool) + 100 * float(jnp.finfo(pool.dtype).eps) * prior
+    # Each output counts by the share of its own variance that a run removes.
+    worth = safe.divide(1, jnp.abs(jnp.diagonal(joint, axis1=1, axis2=2)[:, :count]).sum(axis=1))
+
+    def pick(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        joint, appeal = carry
+        variance = jnp.maximum(jnp.diagonal(joint, axis1=1, axis2=2), 0) + noise
+        gain = worth @ ((joint[:, :, :count] ** 2).sum(axis=2) / variance)
+        best = jnp.argmax(jnp.where(appeal > 0, gain * appeal, -1))
+        row = joint[:, best] / jnp.sqrt(variance[:, best, None])
+        return (joint - row[:, :, None] * row[:, None, :], appeal.at[best].set(_REPLICATE_BONUS)), best
+
+    picks = lax.scan(pick, (joint, appeal), length=num)[1]
+    return pool[picks], index[jnp.maximum(picks - count, 0)], jnp.where(picks < count, picks, -1)
+
+
+def suggest(model: Any, key: jax.Array, num: int, candidates: Any) -> Data:
+    check_limit(num, MAX_SUGGESTIONS, "num", "ask for fewer runs, and update the model in between")
+    fresh = None
+    if candidates is not None:
+        candidates = by_name(candidates, model._columns.names, "candidates")
+        fresh = model._columns.read(candidates, "candidates")
+        check_limit(len(fresh), MAX_CANDIDATES, "the number of candidates", "pass a random subset")
+    points, sites, picks = on_host(_choose(model, key, fresh, num))
+    chosen = _in_user_units(model, points, sites)
+    if fresh is None:
+        return chosen
+    xp = namespace(chosen, candidates)
+    return xp.where(
+        picks[:, None] >= 0, xp.asarray(candidates, chosen.dtype).reshape(fresh.shape)[picks], chosen
+    )

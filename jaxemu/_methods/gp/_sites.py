@@ -1,0 +1,75 @@
+"""From runs to the distinct sites that a Gaussian process factorises."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxemu._errors import check_limit
+from jaxemu._inputs.replicates import Replicates, site_numbers
+from jaxemu._staging.tracing import Data, is_traced, to_device
+from jaxemu_kernels.staging import bucket
+
+MAX_SITES = 10_000
+
+
+class Sites(NamedTuple):
+    """Runs summed up by site, padded with sites of no runs."""
+
+    points: jax.Array
+    """`(n, d)`."""
+    counts: jax.Array
+    """`(n,)` runs."""
+    means: jax.Array
+    """`(n, k)`."""
+    scatter: jax.Array
+    """`(n, k)` sums of squares about the means."""
+
+    @property
+    def present(self) -> jax.Array:
+        """One for a real site and zero for padding."""
+        return (self.counts > 0.5).astype(self.counts.dtype)
+
+
+class Groups(Replicates):
+    """The site of each run, and the padded number of sites."""
+
+    @classmethod
+    def of(cls, points: Data) -> "Groups":
+        """Group standardised points that agree to within rounding."""
+        remedy = "fit a subset, or round the inputs so that near runs become replicates"
+        if (
+            not is_traced(points) and len(points) > 4 * MAX_SITES
+        ):  # Sorting millions of rows would take seconds.
+            some = int(site_numbers(points[:: len(points) // (2 * MAX_SITES)]).max()) + 1
+            check_limit(some, MAX_SITES, "the number of distinct rows in just a part of x", remedy)
+        site, traced = site_numbers(points), is_traced(points)
+        count = len(points) if traced else int(site.max()) + 1
+        check_limit(
+            count,
+            MAX_SITES,
+            "the number of traced rows of x" if traced else "the number of distinct rows of x",
+            remedy,
+        )
+        return cls(site, bucket(count, minimum=32, steps=2 if count <= 256 else 4 if count <= 1024 else 8))
+
+    def sites(self, points: Data, values: Data) -> Sites:
+        """Sum up runs with `(runs, k)` values."""
+        means = self.average(values)
+        scatter = self.total((values - self.spread(means)) ** 2)
+        counts = self.total(np.ones(len(values)))
+        return Sites(*map(to_device, (self.average(points), counts, means, scatter)))
+
+
+def spread_subset(points: jax.Array, present: jax.Array, values: jax.Array, size: int) -> tuple[Any, Any]:
+    """The indices of `size` sites that are spread over the design, and which of them are real.
+
+    They are evenly spaced in an order that does not depend on that of the rows or of the columns. `values`,
+    one a site, part the mirror images in a grid.
+    """
+    key = jnp.exp(0.37 * points).sum(axis=1) + 1e-3 * values
+    order = jnp.argsort(jnp.where(present > 0, key, jnp.inf))
+    count, slots = present.sum().astype(jnp.int32), jnp.arange(size, dtype=jnp.int32)
+    ranks = jnp.where(count > size, slots * (count - 1) // (size - 1), slots)
+    return order[ranks], (slots < count).astype(points.dtype)

@@ -1,0 +1,209 @@
+"""A field with non-Gaussian marginals: a pointwise increasing map of a Gaussian one."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+
+from jaxemu._errors import InputError
+from jaxemu._inputs import tfp
+from jaxemu._inputs.columns import Columns
+from jaxemu._methods.expansion.region import Domain, Region
+from jaxemu._model import normal
+from jaxemu._model.conditioned import ConditionedField, condition_at, read_measurements
+from jaxemu._model.emulator import Shape
+from jaxemu._model.field import RandomField
+from jaxemu._model.latent_law import Law
+from jaxemu._model.report import Report
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import is_traced, to_device
+from jaxemu.covariance._base import Covariance
+from jaxemu_kernels import safe
+from jaxemu_kernels.distributions import translation
+from jaxemu_kernels.staging import kernel, map_blocks
+
+from ._field import KLField
+from ._marginals import Lognormal, Marginal
+
+
+@saved("kl.translated")
+class TranslatedField(RandomField):
+    """`_marginal` applied to the scores of a Gaussian field, whose `eigenvalues` these are.
+
+    A score is the truncated expansion over its own standard deviation, so the marginal law is exact however
+    few modes are kept.
+    """
+
+    _gaussian: KLField | ConditionedField
+    _marginal: Marginal
+    report: Report
+
+    @property
+    def _prior(self) -> Any:
+        return self._gaussian._prior if isinstance(self._gaussian, ConditionedField) else self._gaussian
+
+    @property
+    def _columns(self) -> Columns:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._gaussian._columns
+
+    @property
+    def law(self) -> Law:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._gaussian.law
+
+    @property
+    def eigenvalues(self) -> jax.Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._gaussian.eigenvalues
+
+    @property
+    def domain(self) -> Domain:
+        """Where the field lives."""
+        return self._gaussian.domain
+
+    @property
+    def _block_size(self) -> int:
+        return min(self._gaussian._block_size, 8192)
+
+    def _grid(self) -> tuple[jax.Array, Shape]:
+        return self._gaussian._grid()
+
+    def _locate(self, x: Any, name: str = "x") -> tuple[jax.Array, Shape]:
+        return self._gaussian._locate(x, name)
+
+    def _unit(self, points: jax.Array) -> jax.Array:
+        """`(n,)` Gaussian values for a score of 1."""
+        return safe.sqrt(self._prior._smooth_variance(points))
+
+    def _scores(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The scores' mean and standard deviation: 0 and 1 until the field is conditioned."""
+        if not isinstance(self._gaussian, ConditionedField):
+            return jnp.zeros_like(points[:, 0]), jnp.ones_like(points[:, 0])
+        unit, sd = self._unit(points), safe.sqrt(self._gaussian._smooth_variance(points))
+        return safe.divide(self._gaussian._mean(points), unit), jnp.where(unit > 0, safe.divide(sd, unit), 1)
+
+    def _at_scores(self, points: jax.Array, levels: jax.Array) -> jax.Array:
+        centre, sd = self._scores(points)
+        return self._marginal.value(points, centre[:, None] + sd[:, None] * levels[None, :])
+
+    def _hermite(self, points: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return translation.hermite(self._at_scores(points, translation.scores(points.dtype)))
+
+    def _realize(self, points: jax.Array, latent: jax.Array) -> jax.Array:
+        scores = self._gaussian._realize(points, latent) * safe.divide(1.0, self._unit(points))[None, :]
+        return self._marginal.value(points, scores.T).T
+
+    def _mean(self, points: jax.Array) -> jax.Array:
+        return self._hermite(points)[0]
+
+    def _smooth_variance(self, points: jax.Array) -> jax.Array:
+        return self._hermite(points)[1]
+
+    def _covariance(self, first: jax.Array, second: jax.Array) -> jax.Array:
+        def parts(points: jax.Array) -> tuple[jax.Array, jax.Array]:
+            loadings = self._gaussian._loadings(points)
+            return safe.divide(loadings, safe.sqrt((loadings**2).sum(1, keepdims=True))), self._hermite(
+                points
+            )[2]
+
+        left, right = (map_blocks(parts, points, size=self._block_size) for points in (first, second))
+        return translation.mapped_covariance(left[1], right[1], left[0] @ right[0].T)
+
+    def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
+        return self._at_scores(points, ndtri(levels)).T
+
+    def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
+        centre, sd = self._scores(points)
+        scores = self._marginal.score(
+            points, jnp.broadcast_to(thresholds[None, :], (len(points), len(thresholds)))
+        )
+        return normal.exceedance(centre[:, None] - scores, sd[:, None] ** 2, jnp.zeros_like(thresholds[:1]))[
+            0
+        ].T
+
+    def _distribution(self, points: jax.Array, shape: Shape) -> Any:
+        centre, sd, mean, variance = _summary(self, points)
+        if isinstance(self._marginal, Lognormal):
+            median, spread = (part[:, 0] for part in self._marginal.parameters(points))
+            location = jnp.log(median) + spread * centre
+            return tfp.distributions().LogNormal(location, normal.spread(location, (spread * sd) ** 2))
+        return _mapped_normal(self._marginal, points, centre, normal.spread(centre, sd**2), mean, variance)
+
+    def condition(self, x: Any, y: Any, noise: Any = 0.0) -> "TranslatedField":
+        """The field given `y` at `x`. Errors of variance `noise` are carried to the scores to first order."""
+        points, values, variances, missing = read_measurements(self, x, y, noise)
+        values, variances, inside = _to_gaussian(self, points, to_device(values), to_device(variances))
+        if not is_traced(inside) and not (inside := jax.device_get(inside)).all():
+            raise InputError(
+                f"y has a value that the field's marginal law cannot take, in measurement {np.argmin(inside)}; "
+                "check its sign and units"
+            )
+        gaussian = condition_at(self._gaussian, points, values, variances, missing)
+        return TranslatedField(gaussian, self._marginal, gaussian.report)  # pyright: ignore[reportCallIssue]
+
+    def _portable(self) -> "TranslatedField":
+        return dataclasses.replace(self, _marginal=self._marginal.portable(Region.of(self.domain)))
+
+
+@kernel()
+def _summary(field: TranslatedField, points: jax.Array) -> tuple[jax.Array, ...]:
+    return map_blocks(
+        lambda rows: field._scores(rows) + field._hermite(rows)[:2], points, size=field._block_size
+    )
+
+
+@kernel()
+def _to_gaussian(
+    field: TranslatedField, points: jax.Array, y: jax.Array, noise: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    scores, slopes = jax.jvp(
+        lambda y: field._marginal.score(points, y[:, None])[:, 0], (y,), (jnp.ones_like(y),)
+    )
+    unit = map_blocks(field._unit, points, size=field._block_size)
+    reach = 100 if isinstance(field._marginal, Lognormal) else field._marginal.reach
+    return scores * unit, noise * (slopes * unit) ** 2, jnp.abs(scores) < reach
+
+
+@kernel()
+def correlation_error(field: TranslatedField, target: Covariance, points: jax.Array) -> jax.Array:
+    """The largest gap between the field's correlations and those of `target`."""
+
+    def correlations(matrix: jax.Array) -> jax.Array:
+        sd = safe.sqrt(jnp.diagonal(matrix))
+        return safe.divide(matrix, sd[:, None] * sd[None, :])
+
+    field, target, points = jax.lax.stop_gradient((field, target, points))
+    return jnp.abs(
+        correlations(field._covariance(points, points)) - correlations(target._matrix(points, points))
+    ).max()
+
+
+def _mapped_normal(
+    marginal: Marginal,
+    points: jax.Array,
+    centre: jax.Array,
+    sd: jax.Array,
+    mean: jax.Array,
+    variance: jax.Array,
+) -> Any:
+    def log_slope(z: jax.Array) -> jax.Array:
+        slope = jax.jvp(lambda z: marginal.value(points, z), (z,), (jnp.ones_like(z),))[1]
+        return jnp.log(jnp.maximum(slope, jnp.finfo(z.dtype).eps ** 2 * jnp.sqrt(variance.max())))
+
+    bijector = tfp.substrate().bijectors.Inline(
+        forward_fn=lambda z: marginal.value(points, z),
+        inverse_fn=lambda y: marginal.score(points, y),
+        forward_log_det_jacobian_fn=log_slope,
+        forward_min_event_ndims=0,
+        is_increasing=True,
+    )
+
+    class MappedNormal(tfp.distributions().TransformedDistribution):
+        def _mean(self) -> jax.Array:
+            return mean
+
+        def _stddev(self) -> jax.Array:
+            return jnp.sqrt(variance)
+
+    return MappedNormal(tfp.distributions().Normal(centre, sd), bijector)

@@ -1,0 +1,1 @@
+"""What the polynomial methods share: orthonormal bases, sets of terms and padded observations."""

@@ -1,0 +1,198 @@
+"""Fit the spectral emulator: a common basis, the coefficients, their eigenproblem and the latent law."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from jaxemu._errors import warn_accuracy
+from jaxemu._inputs.checks import as_choice, as_count, as_fraction
+from jaxemu._methods.pce import Sizes
+from jaxemu._methods.polynomial.basis import Basis, Space
+from jaxemu._model.latent_law import Law, StandardNormal
+from jaxemu._model.report import Report
+from jaxemu._staging import progress
+from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, on_host, to_device
+from jaxemu.latent._fit import KINDS, fit_standard
+from jaxemu_kernels import safe
+from jaxemu_kernels.linalg.eigen import leading_pairs
+from jaxemu_kernels.polynomial.regression import rounding_error
+from jaxemu_kernels.staging import bucket, kernel
+
+from ._coefficients import fit_coefficients, padded_terms
+from ._data import read_trajectories
+from ._model import SpectralField
+from ._selection import Selection, select_jointly, select_separately
+
+_SELECTIONS = {"joint": select_jointly, "separate": select_separately}
+
+
+def fit_spectral(
+    x: Any,
+    y: Any,
+    inputs: Any = None,
+    degree: int | None = None,
+    q: float | None = None,
+    terms: int | None = None,
+    modes: int | None = None,
+    explained: float = 0.999,
+    selection: str = "joint",
+    latent: str = "auto",
+) -> SpectralField:
+    """Fit a random field to trajectories: runs of a simulator at several inputs with its seed held fixed.
+
+    Args:
+        x: `(n, d)` points that all trajectories share, `(R, n, d)`, or a list of R arrays of any lengths.
+        y: `(R, n)`, or a list of R arrays. NaN means not observed.
+        inputs: a TFP or frozen `scipy.stats` distribution for each column; by default uniform on the data's range.
+        degree: the candidate terms are those whose exponents have a `q`-norm of at most this.
+        q: in (0, 1]; a smaller one allows fewer interactions.
+        terms: the size of the common basis.
+        modes: how many modes to keep; this overrides `explained`.
+        explained: the share of the trajectories' variance that the modes must hold.
+        selection: `"joint"` chooses one basis for all trajectories and pools them; `"separate"` is the paper's.
+        latent: the law of the modes' amplitudes, a kind of `jaxemu.latent.fit`.
+
+    With `degree`, `q`, `terms`, `modes` and `latent` given, the fit works under `jit`, `vmap` and `grad`.
+
+    >>> import numpy as np, jaxemu as je
+    >>> x, slopes = np.linspace(0, 1, 20), np.random.default_rng(0).normal(size=(30, 1))
+    >>> field = je.fit_spectral(x, slopes * x, latent="gaussian")
+    >>> field.report.modes, field.quantile([0.2, 0.9], [0.05, 0.5, 0.95]).shape
+    (1, (3, 2))
+    """
+    sizes, explained = Sizes.read(degree, q, terms), as_fraction(explained, "explained")
+    modes = None if modes is None else as_count(modes, "modes")
+    select = _SELECTIONS[as_choice(selection, "selection", tuple(_SELECTIONS))]
+    as_choice(latent, "latent", KINDS)
+    space, curves, centre, scale, missing = read_trajectories(x, y, inputs)
+    if traced := is_traced(curves, results=True):
+        need_sizes("fit_spectral", degree=degree, q=q, terms=terms, modes=modes, latent=latent)
+    values, hidden = (curves.rows > 0).sum(), 0.0
+    if None in (degree, q, terms):
+        curves, scatter = curves.merged()
+        hidden = float(scatter[curves.rows.any(axis=1)].mean())
+
+    chosen = select(space, curves, sizes)
+    xp, size, counts = jnp if traced else np, len(chosen.order), curves.rows.sum(axis=1)
+    # The paper's least squares needs more points than terms in every trajectory; else they are pooled.
+    shrink = selection == "joint" or ((counts > 0) & (counts <= size)).any()
+    progress.step("fitting the trajectories")
+    found = fit_coefficients(_basis(space, chosen, padded_terms(size)), size, curves, shrink=shrink)
+    observed = (counts > 0).astype(counts.dtype)
+    error, noise = found.errors.sum() / counts.sum() + hidden, found.noise + hidden
+    spectrum = on_host(_spectrum(*_pad_rows(found.values, observed), found.doubt, error))
+
+    rank = xp.minimum(spectrum.rank, size)
+    total = spectrum.eigenvalues.sum()
+    if modes is None:
+        kept = min(int(rank), int(np.searchsorted(spectrum.eigenvalues.cumsum(), explained * total)) + 1)
+    else:
+        kept = min(modes, size, len(counts) - 1) if traced else min(modes, int(rank))
+    # Under a trace the shapes cannot follow the rank, so the modes past it get no variance.
+    eigenvalues = xp.where(np.arange(kept, dtype=np.int32) < rank, spectrum.eigenvalues[:kept], 0)
+    vectors = spectrum.vectors[:size, :kept]
+    dropped = spectrum.covariance[:size, :size] - on_host(
+        _rebuilt(vectors, eigenvalues) if traced else (vectors * eigenvalues) @ vectors.T
+    )
+    exact = not traced and np.trace(dropped) + noise <= max(1e-9 * total, 100 * rounding_error(to_device(0)))
+
+    scores = spectrum.scores[: len(counts), :kept]
+    progress.step("fitting the latent law")
+    law, latent = _latent_law(scores if traced else scores[counts > 0], latent)
+    if not chosen.converged:
+        warn_accuracy(
+            f"fit_spectral stopped its search at degree {chosen.degree} with its error, {error:.2g}, still "
+            "falling; give a higher degree, with a lower q"
+        )
+    report = Report(
+        "Spectral emulator",
+        converged=xp.isfinite(error) & chosen.converged,
+        trajectories=(counts > 0).sum(),
+        values=values,
+        missing=missing,
+        selection=selection,
+        degree=chosen.degree,
+        q=chosen.q,
+        terms=size,
+        modes=xp.minimum(rank, kept),
+        requested_modes=modes,
+        explained=xp.where(rank > 0, eigenvalues.sum() / xp.where(rank > 0, total, 1), 1.0),
+        latent=latent,
+        noise_sd=xp.sqrt(jax.lax.stop_gradient(noise) if traced else noise) * scale,
+        error=error,
+        ignored=space.ignored,
+    )
+    shift = centre * (np.arange(size) == 0).astype(centre.dtype)
+    return SpectralField(
+        _columns=space.columns,
+        _basis=_basis(space, chosen, None),
+        _mean_coefficients=to_device(spectrum.mean[:size] * scale + shift),
+        _mode_coefficients=to_device(vectors),
+        eigenvalues=to_device(eigenvalues * scale**2),
+        law=law,
+        _trajectory_coefficients=to_device(found.values[:, :size] * scale + shift[None]),
+        _dropped=None if exact else to_device(dropped * scale**2),
+        _noise=None if exact else to_device(noise * scale**2),
+        report=report,
+    )
+
+
+def _basis(space: Space, chosen: Selection, size: int | None) -> Basis:
+    if isinstance(chosen.order, np.ndarray):
+        return space.basis(chosen.candidates[chosen.order], size)
+    return space.basis(chosen.candidates).subset(
+        jnp.pad(chosen.order, (0, size - len(chosen.order) if size else 0))
+    )
+
+
+def _pad_rows(values: Data, observed: Data) -> tuple[Data, Data]:
+    xp, rows = namespace(values, observed), (0, bucket(len(values)) - len(values))
+    return xp.pad(values, (rows, (0, 0))), xp.pad(observed, rows)
+
+
+@kernel()
+def _rebuilt(vectors: Any, eigenvalues: Any) -> jax.Array:
+    return (vectors * eigenvalues[None]) @ vectors.T
+
+
+class _Spectrum(NamedTuple):
+    mean: Any
+    covariance: Any
+    eigenvalues: Any
+    vectors: Any
+    rank: Any
+    scores: Any
+
+
+@kernel()
+def _spectrum(values: Any, observed: Any, doubt: jax.Array, error: jax.Array) -> _Spectrum:
+    """The paper's steps 3, 4 and 6: centre the coefficients, and find their principal components and scores."""
+    count, eps = observed.sum(), jnp.finfo(values.dtype).eps
+    mean = observed @ values / count
+    centred = (values - mean[None]) * observed[:, None]
+    covariance = centred.T @ centred / (count - 1) + doubt
+    eigenvalues, vectors = leading_pairs(covariance, len(mean))
+    eigenvalues = jnp.maximum(eigenvalues, 0)
+    scores = centred @ vectors
+
+    # A mode exists if the trajectories vary along it by more than rounding, and than a nearly exact fit's error.
+    floor = 32 * eps * eigenvalues[0] + 16 * rounding_error(values) + jnp.minimum(4 * error, 1e-7)
+    spread = (scores**2).sum(axis=0) / (count - 1)
+    exists = jnp.cumprod((spread > floor).astype(jnp.int32))
+    rank = jnp.minimum(exists.sum(dtype=jnp.int32), count.astype(jnp.int32) - 1)
+
+    # Pooled trajectories vary less than the population, so their scores are scaled and decorrelated anew.
+    real = jnp.arange(len(mean), dtype=jnp.int32) < rank
+    scores = jnp.where(real[None], safe.divide(scores, safe.sqrt(spread)[None]), 0)
+    ridge = jnp.where(real, len(mean) * eps, 1).astype(values.dtype)
+    factor = jnp.linalg.cholesky(scores.T @ scores / (count - 1) + jnp.diag(ridge))
+    return _Spectrum(
+        mean, covariance, eigenvalues, vectors, rank, solve_triangular(factor, scores.T, lower=True).T
+    )
+
+
+def _latent_law(scores: Data, kind: str) -> tuple[Law, str]:
+    return fit_standard(scores, kind) if scores.shape[1] else (StandardNormal(0), "gaussian")

@@ -1,0 +1,92 @@
+"""A fitted spectral emulator."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxemu._inputs.columns import Columns
+from jaxemu._methods.polynomial.basis import Basis
+from jaxemu._model.field import LinearField
+from jaxemu._model.latent_law import Law
+from jaxemu._model.report import Report
+from jaxemu._saved import saved
+from jaxemu_kernels import safe
+from jaxemu_kernels.staging import kernel
+
+
+class VarianceShares(NamedTuple):
+    """Shares of the variance over inputs and latent event together, noise aside (the paper's Eq. 28)."""
+
+    first: jax.Array
+    """`(d,)`: of each input alone."""
+    total: jax.Array
+    """`(d,)`: of each input with all its interactions, that with the latent event included."""
+    latent: jax.Array
+    """Of the latent event alone: the variance of a trajectory's average over the inputs."""
+    interaction: jax.Array
+    """Of the inputs and the latent event together."""
+
+
+@saved("spectral.field")
+class SpectralField(LinearField):
+    """A Karhunen-Loève expansion whose mean and modes are sparse polynomials in the inputs."""
+
+    _columns: Columns
+    _basis: Basis
+    _mean_coefficients: jax.Array
+    _mode_coefficients: jax.Array
+    eigenvalues: jax.Array
+    law: Law
+    _trajectory_coefficients: jax.Array
+    # What the modes leave out: the covariance of the dropped ones, and the residuals' variance. Both are None
+    # where they are only rounding.
+    _dropped: jax.Array | None
+    _noise: jax.Array | None
+    report: Report
+
+    def trajectories(self, x: Any) -> jax.Array:
+        """`(R, n)`: each training trajectory as fitted, before modes are dropped."""
+        return self._at("_trajectories", x, axis=1)
+
+    def sobol(self) -> VarianceShares:
+        """The shares of the inputs, of the latent event and of their interaction, in closed form."""
+        return _sobol(self)
+
+    def _trajectories(self, points: jax.Array) -> jax.Array:
+        return self._trajectory_coefficients @ self._basis(points)
+
+    def _mean(self, points: jax.Array) -> jax.Array:
+        return self._mean_coefficients @ self._basis(points)
+
+    def _modes(self, points: jax.Array) -> jax.Array:
+        return self._basis(points).T @ self._mode_coefficients
+
+    def _noise_variance(self, points: jax.Array) -> jax.Array | None:
+        return self._left_out(self._basis(points))
+
+    def _left_out(self, psi: jax.Array) -> jax.Array | None:
+        if self._dropped is None or self._noise is None:
+            return None
+        return self._noise + jnp.maximum((psi * (self._dropped @ psi)).sum(axis=0), 0)
+
+    def _mean_and_variance(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        psi = self._basis(points)
+        smooth, noise = self.eigenvalues @ (self._mode_coefficients.T @ psi) ** 2, self._left_out(psi)
+        return self._mean_coefficients @ psi, smooth if noise is None else smooth + noise
+
+    def _training_latent(self) -> jax.Array:
+        """`(R, r)` projections of the training trajectories on the modes (the paper's Eq. 8)."""
+        scores = (self._trajectory_coefficients - self._mean_coefficients[None]) @ self._mode_coefficients
+        return safe.divide(scores, safe.sqrt(self.eigenvalues)[None])
+
+
+@kernel()
+def _sobol(field: SpectralField) -> VarianceShares:
+    main, total = field._basis.main_and_total()
+    varies = total.max(axis=0)
+    fixed = jnp.where(varies > 0, field._mean_coefficients, 0) ** 2
+    random = field._mode_coefficients**2 @ field.eigenvalues
+    random = random if field._dropped is None else random + jnp.diag(field._dropped)
+    parts = (main @ fixed, total @ (fixed + random), (1 - varies) @ random, varies @ random)
+    return VarianceShares(*(safe.divide(part, (fixed + random).sum()) for part in parts))

@@ -1,0 +1,92 @@
+"""The field that `tt_kl` returns."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxemu._errors import InputError
+from jaxemu._inputs.columns import Columns
+from jaxemu._methods.expansion.functions import Level, Profile
+from jaxemu._methods.expansion.region import Region
+from jaxemu._methods.expansion.table import portable
+from jaxemu._model.emulator import Shape
+from jaxemu._model.field import LinearField
+from jaxemu._model.latent_law import Law
+from jaxemu._model.report import Report
+from jaxemu._saved import saved
+from jaxemu.domains import Box, Nurbs
+from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.tt import cumulants, trains
+
+
+@saved("tt.field")
+class TrainField(LinearField):
+    """A Karhunen-Loeve expansion whose modes are a tensor train. On a `Nurbs`, `x` holds parameters."""
+
+    eigenvalues: jax.Array
+    law: Law
+    domain: Box | Nurbs
+    report: Report
+    _columns: Columns
+    _cores: tuple[jax.Array, ...]
+    _breaks: tuple[tuple[float, ...], ...] = eqx.field(static=True)
+    _level: Profile
+    _cumulant: jax.Array | None
+
+    @property
+    def latent_cumulant(self) -> jax.Array:
+        """The third cumulant that the latent vector should have, `(r, r, r)`."""
+        if self._cumulant is None:
+            return jnp.zeros((self.law.dimension,) * 3, self.eigenvalues.dtype)
+        return self._cumulant
+
+    def third_cumulant(self, x1: Any, x2: Any, x3: Any) -> jax.Array:
+        """The third cumulant, `(n,)`, at `n` triples of points, as the kept modes rebuild it.
+
+        Draws have it to within `report.sampler_error`.
+        """
+        points = tuple(self._locate(x, name)[0] for x, name in ((x1, "x1"), (x2, "x2"), (x3, "x3")))
+        if len(set(map(len, points))) > 1:
+            raise InputError(
+                f"x1, x2 and x3 must have one row each for a triple, but have {list(map(len, points))} rows"
+            )
+        return _third_cumulant(self, points)
+
+    @property
+    def _block_size(self) -> int:
+        return trains.block_size(self._cores)
+
+    def _locate(self, x: Any, name: str = "x") -> tuple[jax.Array, Shape]:
+        if x is None or not isinstance(self.domain, Nurbs):
+            return super()._locate(x, name)
+        points = self.domain._read(x, name)
+        return points, points.shape[:1]
+
+    def _mean(self, points: jax.Array) -> jax.Array:
+        if isinstance(self._level, Level):
+            return self._level(points)
+        if isinstance(self.domain, Nurbs):
+            return self._level(self.domain._points(points))
+        return self._level((points - 0.5) * self._columns.scale[None, :])
+
+    def _modes(self, points: jax.Array) -> jax.Array:
+        return trains.evaluate(self._breaks, self._cores, points)
+
+    def _portable(self) -> "TrainField":
+        return dataclasses.replace(self, _level=portable(self._level, Region.of(self.domain), "mean"))
+
+
+@kernel()
+def _third_cumulant(field: TrainField, points: tuple[jax.Array, ...]) -> jax.Array:
+    tensor = field._cumulant
+    if tensor is None:
+        return jnp.zeros_like(points[0][:, 0])
+
+    def block(rows: tuple[jax.Array, ...]) -> jax.Array:
+        a, b, c = jnp.split(field._loadings(jnp.concatenate(rows)), 3)
+        return cumulants.contracted(tensor, (a, b, c))
+
+    return map_blocks(block, points, size=field._block_size)

@@ -1,0 +1,217 @@
+"""A Gaussian field given measurements of it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxemu._errors import InputError, check_limit, warn_accuracy
+from jaxemu._inputs.checks import as_array
+from jaxemu._inputs.columns import Columns
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu_kernels.geometry import scattered
+from jaxemu_kernels.linalg import conditioning
+from jaxemu_kernels.linalg.spectrum import settled_pairs
+from jaxemu_kernels.staging import kernel, map_blocks
+
+from .emulator import Shape
+from .field import LinearField, RandomField
+from .latent_law import Law
+from .report import Report
+
+MAX_ENTRIES = 2**27
+MAX_EIGENPROBLEM = 8192
+
+
+@saved("conditioned.field")
+class ConditionedField(LinearField):
+    """The field `_prior` at the latent vector `_shift + (I - _left @ _right) @ latent`.
+
+    A realisation is thus the prior's own, corrected to honour the measurements. `eigenvalues` and `modes` are
+    those of the conditioned covariance, and are worked out when asked for.
+    """
+
+    _prior: LinearField
+    _shift: jax.Array
+    _left: jax.Array
+    _right: jax.Array
+    report: Report
+
+    @property
+    def _columns(self) -> Columns:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._prior._columns
+
+    @property
+    def law(self) -> Law:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._prior.law
+
+    @property
+    def domain(self) -> Any:
+        """The domain of the field that was conditioned, if it has one."""
+        return self._prior.domain  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
+    def eigenvalues(self) -> jax.Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return _spectrum(self)[0]
+
+    @property
+    def _is_normal(self) -> bool:
+        return True
+
+    @property
+    def _block_size(self) -> int:
+        return self._prior._block_size
+
+    def _grid(self) -> tuple[jax.Array, Shape]:
+        return self._prior._grid()
+
+    def _locate(self, x: Any, name: str = "x") -> tuple[jax.Array, Shape]:
+        return self._prior._locate(x, name)
+
+    def _noise_variance(self, points: jax.Array) -> jax.Array | None:
+        return self._prior._noise_variance(points)
+
+    def _mean(self, points: jax.Array) -> jax.Array:
+        return self._prior._mean(points) + self._prior._loadings(points) @ self._shift
+
+    def _loadings(self, points: jax.Array) -> jax.Array:
+        loadings = self._prior._loadings(points)
+        return loadings - (loadings @ self._left) @ self._right
+
+    def _realize(self, points: jax.Array, latent: jax.Array) -> jax.Array:
+        moved = self._shift[None, :] + latent - (latent @ self._right.T) @ self._left.T
+        return self._prior._realize(points, moved)
+
+    def _modes(self, points: jax.Array) -> jax.Array:
+        return self._rotated_modes(points, _spectrum(self)[1])
+
+    def _rotated_modes(self, points: jax.Array, rotation: jax.Array) -> jax.Array:
+        return self._prior._modes(points) @ rotation
+
+    def modes(self, x: Any = None) -> jax.Array:
+        """The eigenfunctions of the conditioned covariance, `(n, r)`."""
+        return self._at("_rotated_modes", x, _spectrum(self)[1])
+
+
+@kernel()
+def _spectrum(field: ConditionedField) -> tuple[jax.Array, jax.Array]:
+    values = field._prior.eigenvalues
+    check_limit(
+        len(values), MAX_EIGENPROBLEM, "the number of modes to rotate", "condition a field with fewer"
+    )
+    scales = jnp.sqrt(jnp.where(values > 0, values, 1)) * jnp.sign(values)
+    root = jnp.diag(scales) - (scales[:, None] * field._left) @ field._right
+    return settled_pairs(root @ root.T, len(values))
+
+
+def read_measurements(field: RandomField, x: Any, y: Any, noise: Any) -> tuple[jax.Array, Data, Data, int]:
+    """The located points, values and error variances of the rows that have a value, and how many have none."""
+    points, shape = field._locate(x)
+    values, variances = as_array(y, "y", missing=True), as_array(noise, "noise")
+    if values.shape != shape and not (values.ndim == 0 and shape == (1,)):
+        raise InputError(f"y must have shape {shape}, one value a point of x, but has shape {values.shape}")
+    if variances.shape not in ((), shape):
+        raise InputError(f"noise must be a number or have shape {shape}, but has shape {variances.shape}")
+    if isinstance(variances, np.ndarray) and variances.min() < 0:
+        raise InputError(f"noise is a variance and cannot be negative, but is {variances.min():g}")
+    values = values.reshape(-1)
+    variances = namespace(variances).broadcast_to(variances, shape).reshape(-1)
+    rows = np.flatnonzero(~np.isnan(values)) if isinstance(values, np.ndarray) else np.arange(len(values))
+    if len(rows) == 0:
+        raise InputError("y holds only NaN; give at least one measurement")
+    if len(rows) < len(values):
+        return points[rows], values[rows], variances[rows], len(values) - len(rows)
+    return points, values, variances, 0
+
+
+def condition(field: RandomField, x: Any, y: Any, noise: Any) -> ConditionedField:
+    """`field` given `y` at `x`, measured with errors of variance `noise`. NaN in `y` is no measurement."""
+    if not isinstance(field, LinearField):
+        raise InputError("condition needs a field that is linear in its latent vector, and this one is not")
+    if not field._is_normal:
+        raise InputError(
+            "condition needs Gaussian latents, and this field has another law; fit it with latent='gaussian', "
+            "or without a third cumulant"
+        )
+    return condition_at(field, *read_measurements(field, x, y, noise))
+
+
+def condition_at(
+    field: LinearField, points: jax.Array, y: Data, noise: Data, missing: int
+) -> ConditionedField:
+    """`condition` for measurements that `read_measurements` has checked."""
+    size = field.law.dimension
+    check_limit(len(y) * size, MAX_ENTRIES, "measurements times modes", "use fewer of either")
+    shift, left, right, misfits, defined = _update(field, points, to_device(y), to_device(noise))
+    misfits, defined = on_host((misfits, defined))
+    if not is_traced(defined) and not defined.all():
+        raise InputError(
+            f"x has measurement {defined.argmin()} where the field has no value, such as an inactive cell; "
+            "leave it out"
+        )
+    misfit = misfits.max()
+    converged = misfit <= (1e-5 if shift.dtype == np.float64 else 1e-2)
+    if not is_traced(misfit) and not converged:
+        _explain(jax.device_get(points), jax.device_get(y), jax.device_get(misfits), size)
+    earlier = field.report.measurements if isinstance(field, ConditionedField) else 0
+    report = Report(
+        "Conditioned field",
+        converged=converged & field.report.converged,
+        modes=size,
+        measurements=earlier + len(y),
+        missing=missing,
+        misfit=misfit,
+    )
+    prior = field._prior if isinstance(field, ConditionedField) else field
+    return ConditionedField(prior, shift, left, right, report)  # pyright: ignore[reportCallIssue]
+
+
+def _explain(points: np.ndarray, y: np.ndarray, misfits: np.ndarray, size: int) -> None:
+    """Say why exact measurements are not met."""
+    row = int(misfits.argmax())
+    same = np.abs(points - points[row]) <= 1e-9 * np.maximum(np.abs(points).max(axis=0), 1e-30)
+    twins = np.flatnonzero(same.all(axis=1) & (misfits > 0) & ~np.isclose(y, y[row], rtol=1e-7, atol=0))
+    if len(twins):
+        raise InputError(
+            f"y has different values at one point, in measurements {row} and {twins[0]}; allow for errors "
+            "of measurement with noise="
+        )
+    warn_accuracy(
+        f"the field's {size} modes cannot pass through all {len(points)} exact measurements: number {row} is "
+        f"missed by {misfits[row]:.2g} of their spread; keep more modes, or allow for errors with noise="
+    )
+
+
+@kernel()
+def _update(field: LinearField, points: jax.Array, y: jax.Array, noise: jax.Array) -> tuple[jax.Array, ...]:
+    prior = field._prior if isinstance(field, ConditionedField) else field
+
+    def at(rows: jax.Array) -> tuple[jax.Array, ...]:
+        own = field._noise_variance(rows)
+        variance = prior._smooth_variance(rows)
+        return (
+            field._loadings(rows),
+            field._mean(rows),
+            variance,
+            jnp.zeros_like(variance) if own is None else own,
+        )
+
+    loadings, mean, variance, own = map_blocks(at, points, size=field._block_size)
+    gaps, noise = y - mean, noise + own
+    scale = jax.lax.stop_gradient(jnp.sqrt(variance.max()))
+    scale = jnp.where(scale > 0, scale, 1)
+    floor = float(jnp.finfo(y.dtype).eps) ** 0.6
+    sd = jnp.sqrt(noise / scale**2 + floor**2)
+    # The square root depends on the order of the measurements, so they are put in an order of their own.
+    order = jnp.argsort(scattered.tilt(jax.lax.stop_gradient(points)))
+    shift, left, right = conditioning.update(loadings[order] / scale, gaps[order] / scale, sd[order])
+    misfits = jnp.where(sd <= 2 * floor, jnp.abs(loadings @ shift - gaps), 0) / (scale + jnp.abs(gaps).max())
+    if isinstance(field, ConditionedField):
+        shift = field._shift + shift - field._left @ (field._right @ shift)
+        left = jnp.concatenate([field._left, left - field._left @ (field._right @ left)], axis=1)
+        right = jnp.concatenate([field._right, right])
+        if len(right) > len(shift):
+            left, right = left @ right, jnp.eye(len(shift), dtype=y.dtype)
+    return shift, left, right, jax.lax.stop_gradient(misfits), ~jnp.isnan(mean)

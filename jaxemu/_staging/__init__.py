@@ -1,0 +1,1 @@
+"""Working with and without a JAX trace: array types, a caller's functions, threads and progress."""

@@ -1,0 +1,27 @@
+"""Names for the kinds of value that signatures share. Nothing here imports a heavy library."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Numbers: TypeAlias = "jax.typing.ArrayLike | Sequence[Numbers] | pd.DataFrame | pd.Series"
+"""Numbers as a caller may give them: one number, nested lists, an array, or a pandas frame or series."""
+
+Key: TypeAlias = jax.Array | np.ndarray
+"""One random key, from `jax.random.key` or `jax.random.PRNGKey`."""
+
+Shape: TypeAlias = tuple[int, ...]
+
+Flag: TypeAlias = bool | np.bool_ | np.ndarray | jax.Array
+"""A truth value, which may be traced."""
+
+Distribution: TypeAlias = Any
+"""A distribution of TensorFlow Probability or SciPy. Neither library has a type that covers its own."""
+
+PyTree: TypeAlias = Any
+"""Arrays nested in tuples, lists, dicts and modules."""

@@ -1,0 +1,1 @@
+"""Dependence between variables: pair copulas, vines and a nonparametric chain."""

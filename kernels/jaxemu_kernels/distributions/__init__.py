@@ -1,0 +1,1 @@
+"""One-dimensional laws: their densities, quantiles and estimates."""

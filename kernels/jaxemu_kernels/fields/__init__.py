@@ -1,0 +1,1 @@
+"""The arithmetic of random fields: expansions on a line, and kernel PCA with its pre-images."""

@@ -1,0 +1,1 @@
+"""Cells, splines and scattered points, and interpolation on them."""

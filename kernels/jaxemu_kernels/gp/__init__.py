@@ -1,0 +1,1 @@
+"""Correlation functions, their matrices, and kriging."""

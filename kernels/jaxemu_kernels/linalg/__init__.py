@@ -1,0 +1,1 @@
+"""Eigenproblems and the conditioning of normal vectors."""

@@ -1,0 +1,1 @@
+"""The simulators: porous flow, ground motion and hysteretic structures."""

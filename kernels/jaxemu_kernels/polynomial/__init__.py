@@ -1,0 +1,1 @@
+"""Orthonormal polynomials and sparse regression on them."""

@@ -1,0 +1,1 @@
+"""Tensor trains: cross approximation, evaluation and third cumulants."""

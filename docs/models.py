@@ -11,7 +11,7 @@ from jaxemu._methods.pce._model import PolynomialChaos, SobolIndices
 from jaxemu._methods.spectral._model import SpectralField, VarianceShares
 from jaxemu._methods.tt._cross import Train
 from jaxemu._methods.tt._field import TrainField
-from jaxemu._model.conditioned import ConditionedField
+from jaxemu._model.linear import ConditionedField
 from jaxemu.latent._laws import FittedLaw
 from jaxemu.metrics._fields import MomentErrors
 from jaxemu.simulators._flow import Flood

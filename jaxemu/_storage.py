@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import pkgutil
 import zipfile
 import zlib
 from typing import Any
@@ -16,29 +17,12 @@ import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import PathLike, as_path, replacing
-from jaxemu._saved import CLASSES
+from jaxemu._saved import CLASSES, Entry, Fields
 from jaxemu._staging.tracing import is_traced, to_device
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_ARRAY_BYTES = 2**34
 MAX_MANIFEST_BYTES = 2**24
-
-# The module that defines the classes whose saved names start with each prefix.
-_HOMES = {
-    "columns": "_inputs.columns",
-    "report": "_model.report",
-    "conditioned": "_model.conditioned",
-    "basis": "_methods.polynomial.basis",
-    "covariance": "covariance",
-    "domains": "domains",
-    "latent": "latent",
-    "pce": "_methods.pce",
-    "spectral": "_methods.spectral",
-    "gp": "_methods.gp",
-    "kl": "_methods.kl",
-    "tt": "_methods.tt",
-    "kpca": "_methods.kpca",
-}
 
 
 def save(path: PathLike, model: Any) -> None:
@@ -78,7 +62,8 @@ def load(path: PathLike) -> Any:
             if not zipfile.is_zipfile(file):
                 raise InputError("it is cut short or damaged")
             with zipfile.ZipFile(file) as archive:
-                return _decode(_manifest(archive, os.fstat(file.fileno()).st_size)["model"], archive)
+                manifest = _manifest(archive, os.fstat(file.fileno()).st_size)
+                return _decode(manifest["model"], archive, manifest["version"])
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from error
     except OSError as error:
@@ -132,44 +117,63 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"dict": {name: _encode(item, arrays) for name, item in value.items()}}
     if hasattr(value, "_portable"):
         value = value._portable()
-    name = next((name for name, cls in CLASSES.items() if cls is type(value)), None)
+    name = next((name for name, entry in CLASSES.items() if entry.cls is type(value)), None)
     if name is None:
         raise InputError(
             f"model holds {getattr(value, '__name__', type(value).__name__)!r}, which is code and cannot be "
             "saved; build the model from jaxemu's own classes"
         )
-    fields = {f.name.lstrip("_"): _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+    fields = {field: _encode(getattr(value, own), arrays) for field, own in CLASSES[name].attributes.items()}
     return {"class": name, "fields": fields}
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(node: Any, archive: zipfile.ZipFile, version: int) -> Any:
     match node:
         case None | bool() | int() | float() | str():
             return node
         case {"array": int(index)}:
             return _read_array(archive, f"{index}.npy")
         case {"tuple": list(items)}:
-            return tuple(_decode(item, archive) for item in items)
+            return tuple(_decode(item, archive, version) for item in items)
         case {"list": list(items)}:
-            return [_decode(item, archive) for item in items]
+            return [_decode(item, archive, version) for item in items]
         case {"dict": dict(items)}:
-            return {name: _decode(item, archive) for name, item in items.items()}
+            return {name: _decode(item, archive, version) for name, item in items.items()}
         case {"class": str(name), "fields": dict(fields)}:
-            return _build(name, fields, archive)
+            _find(name)  # A model's own package brings in the classes of its parts.
+            return _build(name, _decode({"dict": fields}, archive, version), version)
     raise ValueError("the manifest has an entry of an unknown kind")
 
 
-def _build(name: str, fields: dict[str, Any], archive: zipfile.ZipFile) -> Any:
-    if name not in CLASSES and (home := _HOMES.get(name.partition(".")[0])):
-        importlib.import_module(f".{home}", __package__)
+def _find(name: str) -> Entry:
+    """The class of this name, wherever it lives now. Only jaxemu's own packages are imported to find it."""
     if name not in CLASSES:
-        raise ValueError(f"the manifest names an unknown class, {name!r}")
-    attributes = {field.name.lstrip("_"): field.name for field in dataclasses.fields(CLASSES[name])}
-    if set(fields) != set(attributes):
+        packages = [
+            found.name
+            for parent in ("jaxemu", "jaxemu._methods")
+            for found in pkgutil.iter_modules(importlib.import_module(parent).__path__, f"{parent}.")
+            if found.ispkg
+        ]
+        for package in sorted(packages, key=lambda p: not p.endswith(name.partition(".")[0])):
+            importlib.import_module(package)
+            if name in CLASSES:
+                break
+        else:
+            raise ValueError(f"the manifest names an unknown class, {name!r}")
+    return CLASSES[name]
+
+
+def _build(name: str, fields: Fields, version: int) -> eqx.Module:
+    cls, attributes, migrations = _find(name)
+    for step in sorted(step for step in migrations if step >= version):
+        fields = migrations[step](fields)
+    values = {f.name: f.default for f in dataclasses.fields(cls) if f.default is not dataclasses.MISSING}
+    values |= {attributes.get(field, field): value for field, value in fields.items()}
+    if set(values) != set(attributes.values()):
         raise ValueError(f"{name!r} should have the fields {sorted(attributes)}, not {sorted(fields)}")
-    module = object.__new__(CLASSES[name])
-    for field, node in fields.items():
-        object.__setattr__(module, attributes[field], _decode(node, archive))
+    module = object.__new__(cls)
+    for attribute, value in values.items():
+        object.__setattr__(module, attribute, value)
     return module
 
 

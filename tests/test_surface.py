@@ -12,7 +12,7 @@ from pathlib import Path
 
 import jaxemu as je
 from jaxemu._cli._main import _parser
-from jaxemu._storage import FORMAT_VERSION
+from saved.make import newest_files
 
 HERE = Path(__file__).parent
 PINNED = HERE / "surface.txt"
@@ -24,9 +24,7 @@ def returned_classes():
 
 
 def saved_models():
-    return {
-        path.stem: je.load(path) for path in (HERE / "saved" / f"version-{FORMAT_VERSION}").glob("*.jaxemu")
-    }
+    return {name: je.load(path) for name, path in newest_files().items()}
 
 
 def arguments(function):

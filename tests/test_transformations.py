@@ -3,21 +3,14 @@
 `saved/test_every_model.py` passes most emulators through `vmap`, `jvp` and `scan`; the other classes follow here.
 """
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxemu as je
-from jaxemu._storage import FORMAT_VERSION
-from saved.make import POINTS
+from saved.make import POINTS, kept
 from support import assert_gradient, assert_lowers_to_cuda
-
-
-def load(name):
-    return je.load(Path(__file__).parent / "saved" / f"version-{FORMAT_VERSION}" / f"{name}.jaxemu")
 
 
 def quantile(model, x, latent):
@@ -55,7 +48,7 @@ def test_predictions_have_their_gradient_in_the_model_the_points_and_the_latent_
     def total(arguments):
         return sum(part(*arguments).sum() for part in parts)
 
-    arguments = load(name), POINTS[::2], np.array([0.3, -1.0, 0.6])
+    arguments = kept(name), POINTS[::2], np.array([0.3, -1.0, 0.6])
     assert_gradient(total, arguments, step=1e-8)
     assert_lowers_to_cuda(total, arguments)
 
@@ -65,13 +58,13 @@ def call(model, x):
 
 
 OTHERS = {
-    "train": (lambda: load("tt-train"), call),
-    "shape": (lambda: load("tt-field").domain, call),
+    "train": (lambda: kept("tt-train"), call),
+    "shape": (lambda: kept("tt-field").domain, call),
     "covariance": (lambda: je.covariance.Matern(0.7), lambda k, x: k.matrix(x).sum()),
-    "linear PCA": (lambda: load("kpca-linear"), lambda field, x: field.realize(x[:, 0], 5 * x).sum()),
-    "law": (lambda: load("law-gaussian"), lambda law, x: law.log_prob(x).sum()),
+    "linear PCA": (lambda: kept("kpca-linear"), lambda field, x: field.realize(x[:, 0], 5 * x).sum()),
+    "law": (lambda: kept("law-gaussian"), lambda law, x: law.log_prob(x).sum()),
     "mixture": (
-        lambda: je.risk.Mixture(load("pce"), POINTS[:, None]),
+        lambda: je.risk.Mixture(kept("pce"), POINTS[:, None]),
         lambda mixture, x: mixture.exceedance(x[0]).sum(),
     ),
 }
@@ -93,4 +86,4 @@ def test_other_models_pass_through_every_transformation_in_float32(name, float32
 
 
 def test_a_train_has_its_gradient_in_its_cores_and_the_points():
-    assert_gradient(lambda both: call(*both) + both[0].integral(), (load("tt-train"), POINTS))
+    assert_gradient(lambda both: call(*both) + both[0].integral(), (kept("tt-train"), POINTS))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._model.emulator import Emulator
-from jaxemu._saved import CLASSES
+from jaxemu._model.view import View
 from jaxemu._storage import load
 
 from ._tables import Table
@@ -27,18 +27,8 @@ def input_labels(model: Emulator) -> tuple[str, ...]:
     several = isinstance(domain, tuple)
     knots = getattr(domain[0] if several else domain, "knots", None)
     if knots is None:
-        return model._columns.labels
+        return View(model).columns.labels
     return tuple(f"u{i + 1}" for i in range(len(knots))) + ("patch",) * several
-
-
-def output_labels(model: Emulator, count: int) -> tuple[str, ...]:
-    return getattr(model, "_outputs", None) or tuple(f"y{k + 1}" for k in range(count))
-
-
-def outputs_last(model: Emulator, result: Any, points: int) -> np.ndarray:
-    """`result` with its points on the axis `points`, where an emulated field has its several realisations."""
-    array = np.asarray(result)
-    return np.moveaxis(array, -1, points) if type(model) is CLASSES.get("kl.emulator") else array
 
 
 def own_points(model: Emulator) -> np.ndarray | None:
@@ -47,7 +37,7 @@ def own_points(model: Emulator) -> np.ndarray | None:
     if hasattr(domain, "points"):
         return np.asarray(domain.points)
     try:
-        return np.asarray(model._columns.restore(np.asarray(model._grid()[0])))
+        return np.asarray(View(model).columns.restore(np.asarray(View(model).locate(None))))
     except InputError:
         return None
 
@@ -55,8 +45,8 @@ def own_points(model: Emulator) -> np.ndarray | None:
 def _bounds(model: Emulator) -> np.ndarray | None:
     """`(2, d)`: the box around the model's data or its domain. NURBS refuse a point outside by themselves."""
     domain: Any = getattr(model, "domain", None)
-    if model._columns.extent is not None:
-        return np.asarray(model._columns.restore(np.asarray(model._columns.extent)))
+    if View(model).columns.extent is not None:
+        return np.asarray(View(model).columns.restore(np.asarray(View(model).columns.extent)))
     if hasattr(domain, "lower"):
         return np.array([domain.lower, domain.upper])
     points = own_points(model)
@@ -65,7 +55,7 @@ def _bounds(model: Emulator) -> np.ndarray | None:
 
 def read_points(model: Emulator, options: argparse.Namespace) -> tuple[np.ndarray, list[str]]:
     """The table's columns that are the model's inputs and their names, with a warning if they lie far from its data."""
-    table, labels, named = Table.read(options), input_labels(model), model._columns.names
+    table, labels, named = Table.read(options), input_labels(model), View(model).columns.names
     if (named and table.has_header) or all(map(table.has, labels)):
         found = [table.find(label) for label in labels]
     elif len(found := table.numeric()) != len(labels):

@@ -10,9 +10,10 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import replacing
 from jaxemu._inputs.checks import as_count
+from jaxemu._model.view import View
 
 from ._fields import check_fields_path, write_fields
-from ._models import input_labels, load_emulator, output_labels, outputs_last, own_points, read_points
+from ._models import input_labels, load_emulator, own_points, read_points
 from ._tables import check_target, write_csv
 
 _MAX_VALUES = 2**29
@@ -44,8 +45,9 @@ def run(options: argparse.Namespace) -> None:
     draws = model.sample(jax.random.key(options.seed), x, num=num)
     if as_arrays:
         return write_fields(str(options.out), draws)
-    values = outputs_last(model, draws, 1).reshape(num, len(points), -1)
-    outputs = [f"{name}_" for name in output_labels(model, values.shape[2])] if values.shape[2] > 1 else [""]
+    view = View(model)
+    values = np.asarray(view.outputs_last(draws)).reshape(num, len(points), -1)
+    outputs = [f"{name}_" for name in view.output_labels] if values.shape[2] > 1 else [""]
     labels += [f"{output}draw{i + 1}" for output in outputs for i in range(num)]
     table = np.hstack([points, values.transpose(1, 2, 0).reshape(len(points), -1)])
     if options.out is None:

@@ -157,6 +157,30 @@ def as_fraction(value: Any, name: str) -> float:
     return float(number)
 
 
+def as_list(values: object, name: str) -> Data:
+    """A number, or a list of them."""
+    array = as_array(values, name)
+    if array.ndim > 1 or array.size == 0:
+        raise InputError(f"{name} must be a number or a list of numbers, but has shape {array.shape}")
+    return array
+
+
+def as_levels(q: object) -> Data:
+    """The level of a quantile, or a list of them."""
+    levels = as_list(q, "q")
+    if isinstance(levels, np.ndarray) and ((levels <= 0) | (levels >= 1)).any():
+        raise InputError(f"q must lie strictly between 0 and 1 (0.95, not 95), but is {levels}")
+    return levels
+
+
+def band_levels(level: object) -> list[float]:
+    """The levels of the quantiles that bound a central band of probability `level`."""
+    share = as_fraction(level, "level")
+    if share == 1:
+        raise InputError("level must be below 1, since a band that holds every run has no ends")
+    return [(1 - share) / 2, (1 + share) / 2]
+
+
 def as_choice(value: Any, name: str, options: Sequence[Any]) -> Any:
     """One of `options`."""
     if not isinstance(value, str | None) or value not in options:

@@ -1,22 +1,25 @@
 """The law of a simulator's output at given inputs."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_array, as_key
-from jaxemu._inputs.columns import Columns
-from jaxemu._staging.tracing import Data, to_device
+from jaxemu._inputs import tfp
+from jaxemu._inputs.checks import Names, as_array, as_key, as_levels, as_list
+from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._staging.tracing import to_device
+from jaxemu._types import Distribution, Key, Numbers, Shape
 from jaxemu_kernels.staging import kernel, map_blocks
 
+from .distribution import as_distribution
 from .latent_law import as_draws
+from .predictive import Predictive
 from .report import Report
-
-Shape = tuple[int, ...]
 
 
 class Emulator(eqx.Module):
@@ -27,82 +30,138 @@ class Emulator(eqx.Module):
     results in that grid's shape; levels or thresholds may then stand first, as in `field.quantile(0.9)`.
     """
 
-    # A subclass writes the abstract methods, as pure functions of `(n, d)` points that `_columns` has
-    # standardised. The public methods check the input, compile, and cut the points into blocks.
+    # A subclass writes `_predictive`, and overrides the other private methods where it knows better. They are
+    # pure functions of `(n, d)` points that `_columns` has standardised. The public methods check the input,
+    # compile, and cut the points into blocks.
 
     _columns: eqx.AbstractVar[Columns]
     report: eqx.AbstractVar[Report]
     """What the fit chose, whether it converged, and its error estimate."""
 
     @abc.abstractmethod
+    def _predictive(self, points: jax.Array) -> Predictive:
+        """The laws of a new run, with batch shape `(n, ...)`."""
+
+    def _prepared(self) -> "Emulator":
+        """A model with the same predictive laws, which has done the work that is the same for all points."""
+        return self
+
+    def _plausible(self, key: jax.Array | None) -> "Emulator":
+        """One simulator that the data allow, whose laws hold only the simulator's own randomness.
+
+        A key draws it as a whole function from the fit's uncertainty, and `None` gives the best estimate. It takes
+        the same points, and works under `jit`, `grad` and a map over keys. A model that has no uncertainty of its
+        own returns itself.
+        """
+        return self
+
     def _mean(self, points: jax.Array) -> jax.Array:
-        """`(n, ...)`."""
+        return self._predictive(points).mean()
 
-    @abc.abstractmethod
     def _variance(self, points: jax.Array) -> jax.Array:
-        """`(n, ...)`."""
+        return self._predictive(points).variance()
 
-    @abc.abstractmethod
-    def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
-        """`(m, n, ...)` for `(m,)` levels."""
+    def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
+        """`(R, n)` log densities of `(R, n, ...)` values. A run's outputs are independent unless overridden."""
+        logs = for_each(self._predictive(points), lambda law, row: law.log_density(row), values)
+        return logs.reshape(*logs.shape[:2], -1).sum(axis=2)
 
-    @abc.abstractmethod
-    def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
-        """`(m, n, ...)` for `(m,)` thresholds."""
-
-    @abc.abstractmethod
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         """`(num, n, ...)`. This one gets all the points at once."""
+        law = whole_law(self, points, points.shape[:1])
+        return law.draw(key, (num, *jax.eval_shape(law.mean).shape), points.dtype)
 
-    @abc.abstractmethod
-    def _distribution(self, points: jax.Array, shape: Shape) -> Any:
+    def _distribution(self, points: jax.Array, shape: Shape) -> Distribution:
         """A TFP distribution in which `shape` stands for the points. It is not called under `jit`."""
+        law = as_distribution(whole_law(self, points, shape))
+        outputs = len(self._output_shape)
+        return tfp.distributions().Independent(law, outputs) if outputs else law
 
     @property
     def _block_size(self) -> int:
         """How many points to evaluate together."""
         return 4096
 
+    @property
+    def _output_shape(self) -> Shape:
+        """The shape of one run's result."""
+        return ()
+
+    @property
+    def _output_names(self) -> Names:
+        return None
+
+    @property
+    def _logarithmic(self) -> bool:
+        """Whether the model was fitted to the output's logarithm, so that figures use that scale."""
+        return False
+
+    @property
+    def _points_last(self) -> bool:
+        """Whether the public results have their outputs before the points."""
+        return False
+
     def _grid(self) -> tuple[jax.Array, Shape]:
         """The standardised points, and their shape, that stand for an `x` left out."""
         raise InputError("x is needed: this model has no grid or mesh of its own")
 
-    def _locate(self, x: Any, name: str = "x") -> tuple[jax.Array, Shape]:
+    def _locate(self, x: "Numbers | None", name: str = "x") -> tuple[jax.Array, Shape]:
         if x is None:
             return self._grid()
         points = self._columns.read(x, name)
         return points, points.shape[:1]
 
-    def _at(self, method: str, x: Any, *arguments: jax.Array, axis: int = 0) -> jax.Array:
-        """`self.<method>(points, *arguments)`, compiled and in blocks; the points lie on its `axis`."""
+    def _at(self, method: str, x: "Numbers | None", *arguments: jax.Array, axis: int = 0) -> jax.Array:
+        """`self.<method>(points, *arguments)`, compiled and in blocks; the points lie on its `axis`.
+
+        `"quantile"` and `"exceedance"` name those methods of the predictive laws.
+        """
         points, shape = self._locate(x)
+        if method in ("quantile", "exceedance"):
+            return _of_laws(self, points, arguments[0], method, shape)
         return _blockwise(self, points, arguments, method, axis, shape)
 
-    def mean(self, x: Any = None) -> jax.Array:
+    def mean(self, x: "Numbers | None" = None) -> jax.Array:
         """The mean of a new run at each point, `(n,)`."""
         return self._at("_mean", x)
 
-    def variance(self, x: Any = None) -> jax.Array:
+    def variance(self, x: "Numbers | None" = None) -> jax.Array:
         """The variance of a new run, `(n,)`, with noise and fitting uncertainty."""
         return self._at("_variance", x)
 
-    def quantile(self, x: Any = None, q: Any = None) -> jax.Array:
+    def quantile(self, x: "Numbers | None" = None, q: "Numbers | None" = None) -> jax.Array:
         """The quantile at level `q` in (0, 1): `(n,)`, or `(len(q), n)` for several levels."""
         x, levels = (None, as_levels(x)) if q is None else (x, as_levels(q))
-        return self._at("_quantile", x, to_device(levels), axis=levels.ndim)
+        return self._at("quantile", x, to_device(levels), axis=levels.ndim)
 
-    def exceedance(self, x: Any = None, threshold: Any = None) -> jax.Array:
+    def exceedance(self, x: "Numbers | None" = None, threshold: "Numbers | None" = None) -> jax.Array:
         """P(Y > threshold): `(n,)`, or `(len(threshold), n)` for several thresholds."""
         x, threshold = (None, x) if threshold is None else (x, threshold)
         thresholds = as_list(threshold, "threshold")
-        return self._at("_exceedance", x, to_device(thresholds), axis=thresholds.ndim)
+        return self._at("exceedance", x, to_device(thresholds), axis=thresholds.ndim)
 
-    def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
+    def log_prob(self, x: "Numbers | None", y: Numbers) -> jax.Array:
+        """The log density of the runs `y` at `x`, `(n,)`; a log mass where the law has an atom.
+
+        That of several outputs is their joint one. With R runs at each point, `y` and the result have a first
+        axis of R.
+        """
+        (points, shape), outputs = self._locate(x), self._output_shape
+        values = as_array(by_name(y, self._output_names, "y"), "y")
+        wanted, given = shape + outputs, values.shape
+        if np.prod(outputs) == 1 and given in (shape, (*shape, 1)):
+            given = wanted
+        if wanted not in (given, given[1:]):
+            raise InputError(f"y must have shape {wanted}, one run a row of x, but has shape {given}")
+        values = to_device(values.reshape(-1, len(points), *outputs))
+        return _log_prob(self, points, values, given[: len(given) - len(outputs)])
+
+    def sample(self, key: Key, x: "Numbers | None" = None, *, num: int) -> jax.Array:
         """`(num, n)` new runs. Gradients flow to `x` and to the model."""
         points, shape = self._locate(x)
         return _sample(self, as_key(key), points, as_draws(num, len(points)), shape)
 
-    def distribution(self, x: Any = None) -> Any:
+    def distribution(self, x: "Numbers | None" = None) -> Distribution:
         """The law at each point as a TensorFlow Probability distribution with batch shape `(n,)`."""
         return self._distribution(*self._locate(x))
 
@@ -113,25 +172,36 @@ class Emulator(eqx.Module):
         return self.report._repr_html_()
 
 
-def as_list(values: Any, name: str) -> Data:
-    """A number, or a list of them."""
-    array = as_array(values, name)
-    if array.ndim > 1 or array.size == 0:
-        raise InputError(f"{name} must be a number or a list of numbers, but has shape {array.shape}")
-    return array
-
-
-def as_levels(q: Any) -> Data:
-    """The level of a quantile, or a list of them."""
-    levels = as_list(q, "q")
-    if isinstance(levels, np.ndarray) and ((levels <= 0) | (levels >= 1)).any():
-        raise InputError(f"q must lie strictly between 0 and 1 (0.95, not 95), but is {levels}")
-    return levels
-
-
 def unflatten(result: jax.Array, axis: int, shape: Shape) -> jax.Array:
     """Give the points' axis of `result` the grid's `shape`."""
     return result.reshape(result.shape[:axis] + shape + result.shape[axis + 1 :])
+
+
+def for_each(
+    law: Predictive, function: Callable[[Predictive, jax.Array], jax.Array], rows: jax.Array
+) -> jax.Array:
+    """`function(law, row)` for each of `rows`, as many at once as the law's size leaves room for."""
+    size = max(leaf.size for leaf in jax.tree.leaves(law))
+    return map_blocks(jax.vmap(lambda row: function(law, row)), rows, size=max(2**18 // size, 1))
+
+
+@kernel("shape")
+def whole_law(model: Emulator, points: jax.Array, shape: Shape) -> Predictive:
+    """The laws at all the points, built in blocks, with `shape` in place of the points' axis."""
+    model = model._prepared()
+    shared, structure = jax.tree.flatten(model._predictive(points[:1]))
+    pair = jax.tree.leaves(jax.eval_shape(model._predictive, jnp.tile(points[:1], (2, 1))))
+    # An array that is the same for all points, such as a table, has the same shape for one point as for two.
+    varying = [i for i, leaf in enumerate(shared) if leaf.shape != pair[i].shape]
+
+    def block(rows: jax.Array) -> dict[int, jax.Array]:
+        leaves = jax.tree.leaves(model._predictive(rows))
+        return {i: leaves[i] for i in varying}
+
+    found = map_blocks(block, points, size=model._block_size)
+    return structure.unflatten(
+        unflatten(found[i], 0, shape) if i in found else a for i, a in enumerate(shared)
+    )
 
 
 @kernel("method", "axis", "shape")
@@ -139,11 +209,29 @@ def _blockwise(
     model: Emulator, points: jax.Array, arguments: tuple[jax.Array, ...], method: str, axis: int, shape: Shape
 ) -> jax.Array:
     def block(rows: jax.Array) -> jax.Array:
-        if [argument.ndim for argument in arguments] == [0]:  # One level or threshold, not a list.
-            return getattr(model, method)(rows, arguments[0][None])[0]
         return getattr(model, method)(rows, *arguments)
 
     return unflatten(map_blocks(block, points, size=model._block_size, axis=axis), axis, shape)
+
+
+@kernel("method", "shape")
+def _of_laws(model: Emulator, points: jax.Array, values: jax.Array, method: str, shape: Shape) -> jax.Array:
+    model = model._prepared()
+
+    def block(rows: jax.Array) -> jax.Array:
+        return for_each(model._predictive(rows), lambda law, v: getattr(law, method)(v), values.reshape(-1))
+
+    result = map_blocks(block, points, size=model._block_size, axis=1)
+    return result.reshape(values.shape + shape + result.shape[2:])
+
+
+@kernel("shape")
+def _log_prob(model: Emulator, points: jax.Array, values: jax.Array, shape: Shape) -> jax.Array:
+    model, rows = model._prepared(), (points, values.swapaxes(0, 1))
+    logs = map_blocks(
+        lambda r: model._log_prob(r[0], r[1].swapaxes(0, 1)), rows, size=model._block_size, axis=1
+    )
+    return logs.reshape(shape)
 
 
 @kernel("num", "shape")

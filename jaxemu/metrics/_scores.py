@@ -1,17 +1,15 @@
 """How well an emulator predicts held-out values, and how near its law is to a simulator's. Lower is better."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_array
-from jaxemu._inputs.tfp import promoting
+from jaxemu._inputs.checks import as_array, band_levels
 from jaxemu._model.emulator import Emulator
-from jaxemu._model.given import band_levels, check_model, read_observed
+from jaxemu._model.view import View
 from jaxemu._staging.tracing import namespace, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
@@ -20,38 +18,37 @@ def _average(scores: jax.Array, seen: jax.Array) -> jax.Array:
     return jnp.where(seen, scores, 0).sum() / seen.sum().astype(scores.dtype)
 
 
-def coverage(model: Emulator, x: Any, y: Any, *, level: float = 0.9) -> jax.Array:
+def coverage(model: Emulator, x: "Numbers | None", y: Numbers, *, level: float = 0.9) -> jax.Array:
     """The share of `y` inside the model's central band of probability `level`, which it should equal.
 
     Here and in the other scores `y` is `(n,)`, or `(R, n)` for several runs at each point; NaN is left out.
     """
-    check_model(model)
+    view = View(model)
     lower, upper = model.quantile(x, band_levels(level))
-    values = to_device(read_observed(model, y, lower.shape))
+    values = to_device(view.observed(y, lower.shape))
     return _average(
         ((values >= lower[None]) & (values <= upper[None])).astype(values.dtype), ~jnp.isnan(values)
     )
 
 
-def log_score(model: Emulator, x: Any, y: Any) -> jax.Array:
+def log_score(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
     """The mean negative log density of `y`, in its own units. A run's several outputs count jointly."""
-    check_model(model)
+    view = View(model)
     mean = model.mean(x)
-    values = to_device(read_observed(model, y, mean.shape))
+    values = to_device(view.observed(y, mean.shape))
     seen = ~jnp.isnan(values)
-    with promoting():
-        densities = jax.lax.map(model.distribution(x).log_prob, jnp.where(seen, values, mean[None]))
+    densities = model.log_prob(x, jnp.where(seen, values, jnp.nan_to_num(mean)[None]))
     return _average(-densities, seen if seen.ndim == densities.ndim else seen.all(axis=-1))
 
 
-def crps(model: Emulator, x: Any, y: Any) -> jax.Array:
+def crps(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
     """The mean continuous ranked probability score, in the units of `y`, by quadrature over 64 quantiles."""
-    check_model(model)
+    view = View(model)
     nodes, weights = np.polynomial.legendre.leggauss(64)
     quantiles = model.quantile(x, (nodes + 1) / 2)
     return _crps(
         quantiles,
-        to_device(read_observed(model, y, quantiles.shape[1:])),
+        to_device(view.observed(y, quantiles.shape[1:])),
         to_device((nodes + 1) / 2),
         to_device(weights),
     )
@@ -69,7 +66,7 @@ def _crps(quantiles: jax.Array, values: jax.Array, levels: jax.Array, weights: j
     )
 
 
-def marginal_error(draws: Any, reference: Any) -> jax.Array:
+def marginal_error(draws: Numbers, reference: Numbers) -> jax.Array:
     """The Wasserstein distance between two samples over the reference's deviation, averaged over points.
 
     `draws` is `(num, n)` and `reference` is `(R, n)`, at the same n points. This is Eq. 20 of Lüthen, Marelli
@@ -101,7 +98,7 @@ def _wasserstein(ordered: list[jax.Array], ranks: list[jax.Array], weights: jax.
     return _average(*map_blocks(block, ordered, size=64))
 
 
-def covariance_error(covariance: Any, reference: Any) -> jax.Array:
+def covariance_error(covariance: Numbers, reference: Numbers) -> jax.Array:
     """The root mean square difference of two `(n, n)` covariance matrices (the same paper's Eq. 21)."""
     first, second = as_array(reference, "reference"), as_array(covariance, "covariance")
     if first.ndim != 2 or first.shape != second.shape or first.shape[0] != first.shape[1]:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_count
+from jaxemu._inputs.checks import as_count, band_levels
 from jaxemu._inputs.ensembles import as_ensemble
-from jaxemu._model.given import band_levels
 
 from ._axes import axes_or_new, literal, pyplot
 

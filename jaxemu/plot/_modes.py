@@ -8,6 +8,7 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_count
 from jaxemu._model.field import RandomField
+from jaxemu._model.view import View
 
 from ._axes import axes_or_new, literal, pyplot
 from ._fields import field
@@ -44,7 +45,7 @@ def _panels(
     from jaxemu.domains import Box
 
     domain = getattr(model, "domain", None) if domain is None else domain
-    if domain is None and model._columns.extent is not None:
+    if domain is None and View(model).columns.extent is not None:
         points, places, label = line(model, along, at)
 
         def curve(mode: np.ndarray, ax: Any) -> None:

@@ -6,38 +6,20 @@ which is the middle of the data if left out.
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
-from jaxemu._model.field import RandomField
-from jaxemu._model.given import check_model, read_observed
-from jaxemu._staging.tracing import to_device
+from jaxemu._model.view import View
 
 from ._axes import axes_or_new, literal
 from ._slices import line, position
 
 
-def _output_shape(model: Any) -> tuple[int, ...]:
-    if isinstance(model, RandomField):
-        return ()
-    return jax.eval_shape(model._mean, to_device(np.zeros((1, model._columns.dimension)))).shape[1:]
-
-
-def _output(model: Any, output: Any) -> tuple[Any, str]:
+def _output(view: View, output: int | str) -> tuple[Any, str]:
     """The index that picks one output from a result, and that output's label."""
-    check_model(model)
-    names, shape = getattr(model, "_outputs", None), _output_shape(model)
-    labels = names or (tuple(f"y{i + 1}" for i in range(shape[0])) if shape else ("y",))
-    index = position(output, labels, "output")
-    return (..., index) if shape else ..., literal(labels[index])
-
-
-def _outputs_last(model: Any, values: Any) -> Any:
-    """An emulated field has its several realisations before the points."""
-    swap = hasattr(model, "_process") and _output_shape(model) and np.ndim(values) > 1
-    return np.swapaxes(np.asarray(values), -1, -2) if swap else values
+    index = position(output, view.output_labels, "output")
+    return (..., index) if view.output_shape else ..., literal(view.output_labels[index])
 
 
 def bands(
@@ -51,19 +33,20 @@ def bands(
     ax: Any = None,
 ) -> Any:
     """The median of a new run along one input, with its 50% and 90% bands, over the runs `x`, `y` if given."""
-    (pick, label), (points, values, name) = _output(model, output), line(model, along, at)
-    levels = np.asarray(_outputs_last(model, model.quantile(points, [0.05, 0.25, 0.5, 0.75, 0.95])))[pick]
+    view = View(model)
+    (pick, label), (points, values, name) = _output(view, output), line(model, along, at)
+    levels = np.asarray(view.outputs_last(model.quantile(points, [0.05, 0.25, 0.5, 0.75, 0.95])))[pick]
     ax = axes_or_new(ax)
     ax.fill_between(values, levels[0], levels[4], color="C0", alpha=0.15, linewidth=0, label="90%")
     ax.fill_between(values, levels[1], levels[3], color="C0", alpha=0.3, linewidth=0, label="50%")
     ax.plot(values, levels[2], color="C0", label="median")
     if x is not None or y is not None:
-        runs = model._columns.restore(np.asarray(model._columns.read(x), np.float64))
-        heights = read_observed(model, _outputs_last(model, y), (len(runs), *_output_shape(model)))[pick]
-        places = np.tile(runs[:, position(along, model._columns.labels, "along")], len(heights))
+        runs = view.columns.restore(np.asarray(view.columns.read(x), np.float64))
+        heights = view.observed(view.outputs_last(y), (len(runs), *view.output_shape))[pick]
+        places = np.tile(runs[:, position(along, view.columns.labels, "along")], len(heights))
         ax.scatter(places, heights.ravel(), s=8, color="0.25", label="runs")
     ax.set(xlabel=name, ylabel=label)
-    ax.set_yscale("log" if getattr(model, "_transform", None) else "linear")
+    ax.set_yscale("log" if view.logarithmic else "linear")
     ax.legend()
     return ax
 
@@ -72,12 +55,13 @@ def noise(model: Any, *, along: int | str = 0, output: int | str = 0, at: Any = 
     """The standard deviations of the noise and of the fitted mean along one input, on the transformed scale."""
     if not hasattr(model, "noise_variance"):
         raise InputError(f"model must come from fit_gp or fit_hetgp, not be a {type(model).__name__}")
-    (pick, label), (points, values, name) = _output(model, output), line(model, along, at)
+    view = View(model)
+    (pick, label), (points, values, name) = _output(view, output), line(model, along, at)
     ax = axes_or_new(ax)
     ax.plot(values, np.sqrt(np.asarray(model.noise_variance(points))[pick]), label="noise")
     ax.plot(values, np.sqrt(np.asarray(model.epistemic_variance(points))[pick]), "--", label="epistemic")
     ax.set_xlabel(name)
-    ax.set(ylabel=f"standard deviation of {'log ' if model._transform else ''}{label}", ylim=(0, None))
+    ax.set(ylabel=f"standard deviation of {'log ' if view.logarithmic else ''}{label}", ylim=(0, None))
     ax.legend()
     return ax
 
@@ -87,11 +71,12 @@ def calibration(model: Any, x: Any, y: Any, *, output: int | str = 0, ax: Any = 
 
     `y` is `(n,)`, or `(R, n)` for several runs at each point, as in `metrics.coverage`.
     """
-    pick, label = _output(model, output)
+    view = View(model)
+    pick, label = _output(view, output)
     promised = np.linspace(0.02, 0.98, 25)
     levels = np.concatenate([1 - promised, 1 + promised]) / 2
-    limits = np.asarray(_outputs_last(model, model.quantile(x, levels)))
-    values = np.asarray(read_observed(model, _outputs_last(model, y), limits.shape[1:]))[pick]
+    limits = np.asarray(view.outputs_last(model.quantile(x, levels)))
+    values = np.asarray(view.observed(view.outputs_last(y), limits.shape[1:]))[pick]
     count = np.count_nonzero(~np.isnan(values))
     if not count:
         raise InputError(f"y has only missing values for output {output!r}; give at least one test run")
@@ -112,16 +97,17 @@ def exceedance(
     """The curve of `risk.exceedance`, beside that of the `reference` runs' outputs if given."""
     from jaxemu import risk
 
-    pick, label = _output(model, output)
+    view = View(model)
+    pick, label = _output(view, output)
     thresholds = np.sort(np.ravel(as_array(threshold, "threshold")))
     ax = axes_or_new(ax)
     ax.plot(thresholds, np.asarray(risk.exceedance(model, inputs, thresholds))[pick], label="emulator")
     if reference is not None:
-        shape = (len(np.atleast_1d(reference)), *_output_shape(model))
-        values = np.asarray(read_observed(model, reference, shape, "reference"))[pick].ravel()
+        shape = (len(np.atleast_1d(reference)), *view.output_shape)
+        values = np.asarray(view.observed(reference, shape, "reference"))[pick].ravel()
         shares = (values[~np.isnan(values), None] > thresholds).mean(axis=0)
         ax.plot(thresholds[shares > 0], shares[shares > 0], "--", color="0.25", label="reference runs")
     ax.set(xlabel=f"threshold on {label}", ylabel="probability of exceedance", yscale="log")
-    ax.set_xscale("log" if getattr(model, "_transform", None) == "log" and thresholds[0] > 0 else "linear")
+    ax.set_xscale("log" if view.logarithmic and thresholds[0] > 0 else "linear")
     ax.legend()
     return ax

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.columns import find_column
+from jaxemu._model.view import View
 
 from ._axes import literal
 
@@ -31,7 +32,8 @@ def line(model: Any, along: int | str, at: Any = None) -> tuple[np.ndarray, np.n
 
     The other inputs are those of the point `at`, or lie in the middle of the data.
     """
-    columns, index = model._columns, position(along, model._columns.labels, "along")
+    columns = View(model).columns
+    index = position(along, columns.labels, "along")
     if columns.extent is None:
         raise InputError("this figure needs a model that was fitted to runs or trajectories; try plot.field")
     ends = np.asarray(columns.extent, float)

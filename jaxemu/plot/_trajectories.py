@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_array, as_count
+from jaxemu._inputs.checks import as_array, as_count, band_levels
 from jaxemu._inputs.quasi import normal_points
-from jaxemu._model.given import band_levels, check_model
+from jaxemu._model.view import View
 
 from ._axes import axes_or_new, literal, pyplot
 from ._slices import line, position
@@ -42,7 +42,7 @@ def trajectories(
 
 def marginals(model: Any, x: Any, y: Any, *, ax: Any = None) -> Any:
     """Draw the model's density at each of a few points over a histogram of `y`, `(R, n)`, and return the axes."""
-    check_model(model)
+    View(model)
     mean, sd = np.asarray(model.mean(x)), np.sqrt(np.asarray(model.variance(x)))
     values = np.asarray(as_array(y, "y", missing=True))
     if mean.ndim != 1 or values.shape[1:] != mean.shape or len(mean) > 10:
@@ -96,9 +96,9 @@ def latent_pairs(model: Any, *, num: int = 3) -> Any:
 def sobol(model: Any, *, output: int | str = 0, ax: Any = None) -> Any:
     """Draw the Sobol' indices of a spectral emulator, or of one output of a polynomial chaos; return the axes."""
     _check(model, "sobol", "fit_pce or fit_spectral")
-    shares, labels, ax = jax.device_get(model.sobol()), list(model._columns.labels), axes_or_new(ax)
+    shares, labels, ax = jax.device_get(model.sobol()), list(View(model).columns.labels), axes_or_new(ax)
     first, total = (np.reshape(part, (len(labels), -1)) for part in (shares.first, shares.total))
-    output = position(output, getattr(model, "_outputs", None) or ("",) * first.shape[1], "output")
+    output = position(output, View(model).output_names or ("",) * first.shape[1], "output")
     places = np.arange(len(labels))
     ax.bar(places - 0.2, first[:, output], 0.4, label="alone")
     ax.bar(places + 0.2, total[:, output], 0.4, label="with interactions")

@@ -1,24 +1,19 @@
 """An emulator's law in a scenario that leaves some of its inputs random."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxemu._inputs.checks import as_key
-from jaxemu._model.emulator import Emulator, as_levels, as_list
-from jaxemu._model.given import check_model
+from jaxemu._inputs.checks import as_key, as_levels, as_list
+from jaxemu._model.emulator import Emulator, for_each
 from jaxemu._model.latent_law import as_draws
+from jaxemu._model.mixtures import Mixed
+from jaxemu._model.view import View
 from jaxemu._staging.tracing import to_device
-from jaxemu_kernels import safe
+from jaxemu._types import Key, Numbers
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from ._draws import read_draws
-
-_GRID = 32
 
 
 class Mixture(eqx.Module):
@@ -34,114 +29,68 @@ class Mixture(eqx.Module):
     1.00 1.00 0.50
     """
 
-    _model: Emulator
+    _view: View
     _points: jax.Array
 
-    def __init__(self, model: Any, x: Any) -> None:
-        check_model(model)
-        self._model, self._points = model, read_draws(model, x).swapaxes(0, 1)
+    def __init__(self, model: Emulator, x: Numbers) -> None:
+        self._view = View(model)
+        self._points = read_draws(self._view, x).swapaxes(0, 1)
 
     def mean(self) -> jax.Array:
         """`(n,)`."""
-        return _moments(self)[0]
+        return _statistic(self._view, self._points, None, "mean")
 
     def variance(self) -> jax.Array:
         """`(n,)`, by the law of total variance."""
-        return _moments(self)[1]
+        return _statistic(self._view, self._points, None, "variance")
 
-    def exceedance(self, threshold: Any) -> jax.Array:
+    def exceedance(self, threshold: Numbers) -> jax.Array:
         """P(Y > threshold): `(n,)`, or `(len(threshold), n)`."""
-        return _exceedance(self, to_device(as_list(threshold, "threshold")))
+        return _statistic(self._view, self._points, to_device(as_list(threshold, "threshold")), "exceedance")
 
-    def quantile(self, q: Any) -> jax.Array:
+    def quantile(self, q: Numbers) -> jax.Array:
         """The quantile at level `q` in (0, 1): `(n,)`, or `(len(q), n)`."""
-        return _quantile(self, to_device(as_levels(q)))
+        return _statistic(self._view, self._points, to_device(as_levels(q)), "quantile")
 
-    def density(self, y: Any) -> jax.Array:
+    def density(self, y: Numbers) -> jax.Array:
         """The probability density (Eq. A7) at the values `y`: `(n,)`, or `(len(y), n)`."""
-        return _density(self, to_device(as_list(y, "y")))
+        return jnp.exp(_statistic(self._view, self._points, to_device(as_list(y, "y")), "log_density"))
 
-    def sample(self, key: Any, *, num: int) -> jax.Array:
+    def sample(self, key: Key, *, num: int) -> jax.Array:
         """`(num, n)` new runs, independent from one scenario to another."""
-        return _sample(self, as_key(key), as_draws(num, len(self._points)))
-
-    def _each(self, function: Callable[[jax.Array], Any], axis: int = 0) -> Any:
-        """`function` of each scenario's `(num, d)` points, with the scenarios on `axis` of the result."""
-        size = max(self._model._block_size // self._points.shape[1], 1)
-        return map_blocks(jax.vmap(function, out_axes=axis), self._points, size=size, axis=axis)
+        return _sample(self._view, self._points, as_key(key), as_draws(num, len(self._points)))
 
     def __repr__(self) -> str:
         return "Mixture over {1} draws in each of {0} scenarios".format(*self._points.shape[-3:])
 
 
-@kernel()
-def _moments(mixture: Mixture) -> tuple[jax.Array, jax.Array]:
-    def one(points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        means = mixture._model._mean(points)
-        return means.mean(axis=0), mixture._model._variance(points).mean(axis=0) + means.var(axis=0)
+@kernel("method")
+def _statistic(view: View, points: jax.Array, values: jax.Array | None, method: str) -> jax.Array:
+    """A method of each scenario's law, at each of `values` if it takes any."""
+    view = view.prepared()
 
-    return mixture._each(one)
+    def one(draws: jax.Array) -> jax.Array:
+        law = Mixed(view.laws(draws), axis=0)
+        if values is None:
+            return getattr(law, method)()[None]
+        return for_each(law, lambda law, value: getattr(law, method)(value), values.ravel())
 
-
-@kernel()
-def _exceedance(mixture: Mixture, thresholds: jax.Array) -> jax.Array:
-    result = mixture._each(
-        lambda points: mixture._model._exceedance(points, thresholds.ravel()).mean(axis=1), 1
-    )
-    return result.reshape(thresholds.shape + result.shape[1:])
-
-
-@kernel()
-def _density(mixture: Mixture, values: jax.Array) -> jax.Array:
-    return jax.jvp(lambda t: _exceedance(mixture, t), (values,), (-jnp.ones_like(values),))[1]
-
-
-@kernel()
-def _quantile(mixture: Mixture, levels: jax.Array) -> jax.Array:
-    result = mixture._each(lambda points: _invert(mixture._model, points, levels.ravel()), 1)
-    return result.reshape(levels.shape + result.shape[1:])
-
-
-def _invert(model: Emulator, points: jax.Array, levels: jax.Array) -> jax.Array:
-    """One scenario's `(m, ...)` quantiles. They lie between the least and the greatest of its components'."""
-    own = jax.lax.stop_gradient(model._quantile(points, levels))
-    shape = own.shape[:1] + own.shape[2:]
-    own = own.reshape(*own.shape[:2], -1)
-
-    def miss(model: Emulator, points: jax.Array, levels: jax.Array, values: jax.Array) -> jax.Array:
-        """For `(g, m, k)` values, one an output. The model tries every value on every output."""
-        tails = model._exceedance(points, values.ravel()).mean(axis=1).reshape(*values.shape, -1)
-        return jnp.diagonal(tails, axis1=2, axis2=3) - (1 - levels)[None, :, None]
-
-    # A call of the model costs about the same for one threshold as for a grid, so section a grid at a time.
-    fixed = jax.lax.stop_gradient((model, points, levels))
-    steps = (jnp.arange(1, _GRID, dtype=own.dtype) / _GRID)[:, None, None]
-
-    def narrow(_: Any, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        lower, width = bracket
-        below = jnp.sum(miss(*fixed, lower[None] + steps * width[None]) > 0, axis=0).astype(own.dtype)
-        return lower + below * width / _GRID, width / _GRID
-
-    rounds = 5 if own.dtype == np.float32 else 9
-    lower, width = jax.lax.fori_loop(0, rounds, narrow, (own.min(axis=1), jnp.ptp(own, axis=1)))
-    root = (lower + width / 2)[None]
-    # A Newton step of length zero carries the implicit function theorem's derivative.
-    density = jax.jvp(lambda values: miss(*fixed, values), (root,), (-jnp.ones_like(root),))[1]
-    missed = miss(model, points, levels, root)
-    return (root + safe.divide(missed - jax.lax.stop_gradient(missed), density)).reshape(shape)
+    size = max(view.block_size // points.shape[1], 1)
+    result = map_blocks(jax.vmap(one, out_axes=1), points, size=size, axis=1)
+    return result[0] if values is None else result.reshape(values.shape + result.shape[1:])
 
 
 @kernel("num")
-def _sample(mixture: Mixture, key: jax.Array, num: int) -> jax.Array:
+def _sample(view: View, points: jax.Array, key: jax.Array, num: int) -> jax.Array:
     first, second = jax.random.split(key)
-    scenarios, draws = mixture._points.shape[:2]
+    scenarios, draws = points.shape[:2]
     picks = jax.random.randint(first, (num, scenarios), 0, draws)
-    points = mixture._points[jnp.arange(scenarios)[None], picks].reshape(num * scenarios, -1)
+    points = points[jnp.arange(scenarios)[None], picks].reshape(num * scenarios, -1)
 
     # One key a point: a random field would tie together the runs that it drew in one call.
     def one(key: jax.Array, point: jax.Array) -> jax.Array:
-        return mixture._model._sample(key, point[None], 1)[0, 0]
+        return view.draw(key, point[None], 1)[0, 0]
 
     rows = jax.random.split(second, len(points)), points
-    runs = map_blocks(lambda block: jax.vmap(one)(*block), rows, size=mixture._model._block_size)
+    runs = map_blocks(lambda block: jax.vmap(one)(*block), rows, size=view.block_size)
     return runs.reshape(num, scenarios, *runs.shape[1:])

@@ -1,17 +1,15 @@
 """The mean and standard deviation of an output's logarithm, in which seismic demand is reported."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
-from jaxemu._model.emulator import Emulator
-from jaxemu._model.given import check_model
+from jaxemu._model.emulator import Emulator, for_each
+from jaxemu._model.view import View
 from jaxemu._staging.tracing import is_traced, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
@@ -20,7 +18,7 @@ from ._draws import read_draws
 _SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
-def log_moments(model: Any, x: Any) -> tuple[jax.Array, jax.Array]:
+def log_moments(model: Emulator, x: Numbers) -> tuple[jax.Array, jax.Array]:
     """The mean and the standard deviation of ln Y for a positive output, each `(n,)` or `(n, k)`.
 
     `x` is `(n, d)` points, or `(num, n, d)` draws of the inputs for each of n scenarios, over which the law
@@ -33,10 +31,10 @@ def log_moments(model: Any, x: Any) -> tuple[jax.Array, jax.Array]:
     >>> print(f"{mean[0]:.3f} {sd[0]:.3f}")
     0.347 0.347
     """
-    check_model(model)
+    view = View(model)
     mixed = not hasattr(x, "columns") and as_array(x, "x").ndim == 3
-    points = read_draws(model, x) if mixed else model._locate(x)[0][None]
-    mean, sd = _log_moments(model, points)
+    points = read_draws(view, x) if mixed else view.locate(x)[None]
+    mean, sd = _log_moments(view, points)
     if not is_traced(mean) and not np.isfinite(values := jax.device_get(mean)).all():
         row = np.argwhere(~np.isfinite(values))[0, 0]
         raise InputError(
@@ -47,14 +45,14 @@ def log_moments(model: Any, x: Any) -> tuple[jax.Array, jax.Array]:
 
 
 @kernel()
-def _log_moments(model: Emulator, draws: jax.Array) -> tuple[jax.Array, jax.Array]:
-    levels, weights = ndtr(to_device(_SCORES)), to_device(_WEIGHTS / _WEIGHTS.sum())
+def _log_moments(view: View, draws: jax.Array) -> tuple[jax.Array, jax.Array]:
+    view, scores, weights = view.prepared(), to_device(_SCORES), to_device(_WEIGHTS / _WEIGHTS.sum())
 
     def block(points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        logs = jnp.log(model._quantile(points, levels))
+        logs = jnp.log(for_each(view.laws(points), lambda law, z: law.at_score(z), scores))
         mean = jnp.tensordot(weights, logs, 1)
         return mean, jnp.tensordot(weights, (logs - mean[None]) ** 2, 1)
 
-    parts = map_blocks(block, draws.reshape(-1, draws.shape[2]), size=model._block_size)
+    parts = map_blocks(block, draws.reshape(-1, draws.shape[2]), size=view.block_size)
     means, variances = (part.reshape(draws.shape[:2] + part.shape[1:]) for part in parts)
     return means.mean(axis=0), safe.sqrt(variances.mean(axis=0) + means.var(axis=0))

@@ -7,7 +7,6 @@ from scipy import integrate, stats
 
 import jaxemu as je
 from jaxemu._inputs.columns import Columns
-from jaxemu._model import normal
 from jaxemu._staging.tracing import to_device
 from support import assert_gradient, assert_lowers_to_cuda
 

@@ -1,9 +1,11 @@
-"""Write a small study, and one model of every kind with what it gives, in the current format.
+"""Small models of every kind, kept as files with the numbers that they give.
 
-Run `python tests/saved/make.py` once, when the format version rises. The folders of released versions never change.
+`python tests/saved/make.py NAME ...` writes those models in the current format; without names it writes all, and a
+study. The folders of released versions never change.
 """
 
 import json
+import sys
 from pathlib import Path
 
 import jax
@@ -15,7 +17,26 @@ from scipy import stats
 import jaxemu as je
 from jaxemu._storage import FORMAT_VERSION
 
+HERE = Path(__file__).parent
 POINTS = np.array([[0.2, 0.3], [0.5, 0.9], [0.8, 0.4]])
+
+
+def newest_files():
+    """From each model's name to its file in the latest format that has it."""
+    return {path.stem: path for path in sorted(HERE.glob("version-*/*.jaxemu"))}
+
+
+def kept(name):
+    return je.load(newest_files()[name])
+
+
+def expected(path):
+    own = path.with_suffix(".json")
+    return (
+        json.loads(own.read_text())
+        if own.exists()
+        else json.loads(path.with_name("expected.json").read_text())[path.stem]
+    )
 
 
 def results(model):
@@ -49,41 +70,48 @@ def models():
         k.Matern(0.7) + 0.5 * k.Gaussian(1.0) * k.PowerExponential(2.0), mesh, mean=np.arange(25.0), modes=3
     )
     return {
-        "pce": je.fit_pce(x, smooth, [stats.lognorm(0.6, scale=0.4), stats.beta(2, 2)], degree=3, q=1),
-        "spectral": je.fit_spectral(x, curves, modes=2, latent="kde"),
-        "gp": je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
-        "gp-fixed": je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),
-        "hetgp": je.fit_hetgp(x, noisy, transform="log"),
-        "hetgp-er-se": je.fit_hetgp(x, noisy, k.Matern(1.0), method="er-se"),
-        "kl-analytic": je.kl(k.Exponential(1.0, separable=True), box, mean=lambda p: p[0], modes=3),
-        "kl-products": je.kl(k.Gaussian(1.0), box, modes=3),
-        "kl-mesh": on_mesh,
-        "kl-conditioned": on_mesh.condition([[0.5, 0.5]], [10.0], noise=0.1),
-        "kl-lognormal": je.kl(
+        "pce": lambda: je.fit_pce(
+            x, smooth, [stats.lognorm(0.6, scale=0.4), stats.beta(2, 2)], degree=3, q=1
+        ),
+        "spectral": lambda: je.fit_spectral(x, curves, modes=2, latent="kde"),
+        "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
+        "gp-fixed": lambda: je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),
+        "hetgp": lambda: je.fit_hetgp(x, noisy, transform="log"),
+        "hetgp-er-se": lambda: je.fit_hetgp(x, noisy, k.Matern(1.0), method="er-se"),
+        "kl-analytic": lambda: je.kl(k.Exponential(1.0, separable=True), box, mean=lambda p: p[0], modes=3),
+        "kl-products": lambda: je.kl(k.Gaussian(1.0), box, modes=3),
+        "kl-mesh": lambda: on_mesh,
+        "kl-conditioned": lambda: on_mesh.condition([[0.5, 0.5]], [10.0], noise=0.1),
+        "kl-lognormal": lambda: je.kl(
             k.Gaussian(1.0, 0.2), je.domains.Points(x.to_numpy()), 1.0, 3, marginal="lognormal"
         ),
-        "kl-gamma": je.kl(k.Gaussian(1.0), mesh, modes=3, marginal=stats.gamma(5)),
-        "kl-function": je.kl(lambda a, b: 1 + a @ b, mesh, modes=3),
-        "kl-emulator": je.emulate_field(lambda p: jnp.sin(p.sum(axis=1)), mesh, key=key, num=12),
-        "tt-train": je.tt_cross(lambda p: jnp.sin(p.sum()), box, key=key),
-        "tt-field": je.tt_kl(
+        "kl-gamma": lambda: je.kl(k.Gaussian(1.0), mesh, modes=3, marginal=stats.gamma(5)),
+        "kl-function": lambda: je.kl(lambda a, b: 1 + a @ b, mesh, modes=3),
+        "kl-emulator": lambda: je.emulate_field(lambda p: jnp.sin(p.sum(axis=1)), mesh, key=key, num=12),
+        "tt-train": lambda: je.tt_cross(lambda p: jnp.sin(p.sum()), box, key=key),
+        "tt-field": lambda: je.tt_kl(
             k.Gaussian(2.0), saddle, key=key, modes=3, tol=1e-3, third_cumulant=lambda a, b, c: 0.3 + 0 * a[0]
         ),
-        "kpca": je.fit_kpca(facies, modes=3, latent="gaussian"),
-        "kpca-continuous": je.fit_kpca(rng.normal(size=(12, 4, 4)), modes=3, latent="gaussian"),
-        "kpca-neighbours": je.fit_kpca(facies, modes=3, latent="hermite", preimage="neighbours"),
-        "kpca-fixed-point": je.fit_kpca(facies, modes=3, latent="gaussian", preimage="fixed-point"),
-        "kpca-linear": je.fit_kpca(facies, "linear", modes=3, latent="gaussian"),
-        **{f"law-{kind}": je.latent.fit(pairs, kind) for kind in ("gaussian", "kde-vine", "nonparametric")},
+        "kpca": lambda: je.fit_kpca(facies, modes=3, latent="gaussian"),
+        "kpca-continuous": lambda: je.fit_kpca(rng.normal(size=(12, 4, 4)), modes=3, latent="gaussian"),
+        "kpca-neighbours": lambda: je.fit_kpca(facies, modes=3, latent="hermite", preimage="neighbours"),
+        "kpca-fixed-point": lambda: je.fit_kpca(facies, modes=3, latent="gaussian", preimage="fixed-point"),
+        "kpca-linear": lambda: je.fit_kpca(facies, "linear", modes=3, latent="gaussian"),
+        **{
+            f"law-{kind}": lambda kind=kind: je.latent.fit(pairs, kind)
+            for kind in ("gaussian", "kde-vine", "nonparametric")
+        },
     }
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    folder, expected = Path(__file__).parent / f"version-{FORMAT_VERSION}", {}
-    folder.mkdir()
-    for name, model in models().items():
-        je.save(folder / f"{name}.jaxemu", model)
-        expected[name] = [np.asarray(result).tolist() for result in results(model)]
-    je.replicate(replication, jax.random.key(7), num=5, batch=3, out=folder / "study")
-    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    folder, makers = HERE / f"version-{FORMAT_VERSION}", models()
+    folder.mkdir(exist_ok=True)
+    for name in sys.argv[1:] or makers:
+        je.save(folder / f"{name}.jaxemu", model := makers[name]())
+        (folder / f"{name}.json").write_text(
+            json.dumps([np.asarray(r).tolist() for r in results(model)]) + "\n"
+        )
+    if not sys.argv[1:]:
+        je.replicate(replication, jax.random.key(7), num=5, batch=3, out=folder / "study")

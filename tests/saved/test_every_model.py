@@ -1,6 +1,5 @@
 """The saved models of every format version still load, and every kind of model keeps the common contract."""
 
-import json
 import re
 import zipfile
 from pathlib import Path
@@ -12,11 +11,9 @@ import pytest
 
 import jaxemu as je
 from jaxemu._saved import CLASSES
-from jaxemu._storage import FORMAT_VERSION
-from saved.make import POINTS, results
+from saved.make import POINTS, expected, kept, newest_files, results
 
 HERE = Path(__file__).parent
-CURRENT = HERE / f"version-{FORMAT_VERSION}"
 # One model of each class with hooks of its own.
 EMULATORS = ["pce", "gp", "hetgp", "kl-emulator"]
 FIELDS = ["spectral", "kl-mesh", "kl-conditioned", "kl-lognormal", "tt-field", "kpca-continuous"]
@@ -26,9 +23,8 @@ FIELDS = ["spectral", "kl-mesh", "kl-conditioned", "kl-lognormal", "tt-field", "
     "path", sorted(HERE.glob("version-*/*.jaxemu")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )
 def test_a_saved_model_gives_what_it_gave(path, tmp_path):
-    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     je.save(tmp_path / "again", je.load(path))
-    for result, value in zip(results(je.load(tmp_path / "again")), expected, strict=True):
+    for result, value in zip(results(je.load(tmp_path / "again")), expected(path), strict=True):
         np.testing.assert_allclose(result, value, rtol=1e-6, atol=1e-9)
 
 
@@ -36,14 +32,14 @@ def test_the_saved_models_hold_every_class():
     for name in je.__all__:
         getattr(je, name)
     manifests = "".join(
-        zipfile.ZipFile(path).read("manifest.json").decode() for path in CURRENT.glob("*.jaxemu")
+        zipfile.ZipFile(path).read("manifest.json").decode() for path in newest_files().values()
     )
     assert set(re.findall(r'"class": "([^"]+)"', manifests)) == set(CLASSES)
 
 
 @pytest.mark.parametrize("name", EMULATORS + FIELDS)
 def test_quantiles_rise_and_invert_exceedance(name):
-    model, levels = je.load(CURRENT / f"{name}.jaxemu"), np.array([0.1, 0.4, 0.9])
+    model, levels = kept(name), np.array([0.1, 0.4, 0.9])
     quantiles = np.asarray(model.quantile(POINTS, levels))
     assert (np.diff(quantiles, axis=0) > 0).all()
     np.testing.assert_allclose(model.exceedance(POINTS, quantiles[:, 1])[:, 1], 1 - levels, atol=1e-6)
@@ -51,16 +47,14 @@ def test_quantiles_rise_and_invert_exceedance(name):
 
 @pytest.mark.parametrize("name", FIELDS)
 def test_covariances_are_positive_semidefinite(name):
-    matrix = np.asarray(
-        je.load(CURRENT / f"{name}.jaxemu").covariance(np.random.default_rng(0).uniform(size=(9, 2)))
-    )
+    matrix = np.asarray(kept(name).covariance(np.random.default_rng(0).uniform(size=(9, 2))))
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)
     assert np.linalg.eigvalsh(matrix)[0] > -1e-12 * matrix.trace()
 
 
 @pytest.mark.parametrize("name", EMULATORS + FIELDS)
 def test_a_model_is_an_argument_of_every_transformation_in_float32(name, float32):
-    model, x = je.load(CURRENT / f"{name}.jaxemu"), jnp.asarray(POINTS, jnp.float32)
+    model, x = kept(name), jnp.asarray(POINTS, jnp.float32)
 
     def draw(model, x):
         return model.sample(jax.random.key(0), x, num=2).sum()

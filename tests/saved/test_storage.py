@@ -46,8 +46,8 @@ def array_file(array, **options):
     [
         (
             "manifest.json",
-            lambda data: data.replace(b'"version": 1', b'"version": 2'),
-            "version, 2, is later",
+            lambda data: data.replace(b'"version": ', b'"version": 9'),
+            "version, 9., is later",
         ),
         ("manifest.json", lambda data: data.replace(b"2.5", b"1.5"), "edited"),
         ("manifest.json", lambda _: b"[" * 100_000, "damaged"),

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu._errors import InputError, check_limit, warn_accuracy
+from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_runs
-from jaxemu._model.report import Report
+from jaxemu._model.report import Check, judged
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_host, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
@@ -207,9 +207,13 @@ def build(
     active = on_host(table.active)
     ignored = () if is_traced(active) else tuple(np.array(table.columns.labels)[active == 0].tolist())
     root, spread = np.sqrt if xp is np else safe.sqrt, table.values.var(axis=0)
-    report = Report(
+    searched = Check(
+        converged.all() & xp.isfinite(likelihood).all(),
+        "the search for hyperparameters ran out of steps; try a simpler covariance or a larger tol",
+    )
+    report = judged(
         title,
-        converged=converged.all() & xp.isfinite(likelihood).all(),
+        [searched],
         runs=len(runs.rows),
         missing=runs.missing,
         sites=(present[0] > 0.5).sum(),
@@ -224,10 +228,6 @@ def build(
         loo_rmse=per_output(root((error**2).mean(axis=0)) * table.unit),
         loo_coverage_90=per_output(xp.where(xp.abs(scores) < 1.6449, 1.0, 0.0).mean(axis=0)),
     )
-    if not is_traced(report) and not report.converged:
-        warn_accuracy(
-            "the search for hyperparameters ran out of steps; try a simpler covariance or a larger tol"
-        )
     return GaussianProcess(
         _columns=table.columns,
         _active=to_device(table.active),

@@ -1,6 +1,5 @@
 """The fitted Gaussian process."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,22 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
 
-from jaxemu._errors import InputError, check_limit
+from jaxemu._errors import check_limit
 from jaxemu._inputs import tfp
-from jaxemu._inputs.checks import Names, as_array, as_count, as_key
+from jaxemu._inputs.checks import Names, as_count, as_key
 from jaxemu._inputs.columns import Columns, by_name
-from jaxemu._model import normal
-from jaxemu._model.emulator import Emulator, Shape
+from jaxemu._model.distribution import as_distribution
+from jaxemu._model.emulator import Emulator, whole_law
+from jaxemu._model.predictive import LogNormal, Predictive, Scaled, UnitStudent
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import to_device
+from jaxemu._types import Distribution, Shape
 from jaxemu.covariance import Covariance
 from jaxemu_kernels import safe
-from jaxemu_kernels.distributions import student
 from jaxemu_kernels.gp import kriging
-from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.staging import kernel
 
 from . import _sequential
 from ._families import in_user_units
@@ -98,88 +97,52 @@ class GaussianProcess(Emulator):
     def _deviation(self, points: jax.Array) -> jax.Array:
         return self._unit[None, :] * safe.sqrt(self._relative_doubt(points) + self._relative_noise(points))
 
-    def _law(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The `(n, k)` location and positive scale of the normal or Student-t law on the transformed scale."""
-        location, scale = self._location(points), self._deviation(points)
-        if (dof := self._freedom) is not None:
-            scale *= jnp.sqrt((dof - 2) / dof)
-        return location, jnp.maximum(scale, normal.spread(location, jnp.zeros_like(scale)))
+    @property
+    def _output_shape(self) -> Shape:
+        return self._unit.shape if self._several else ()
 
     @property
-    def _freedom(self) -> jax.Array | None:
-        return None if self._dof is None else jnp.round(lax.stop_gradient(self._dof))
+    def _output_names(self) -> Names:
+        return self._outputs
 
-    def _restore(self, values: jax.Array) -> jax.Array:
-        if self._transform is None:
-            return values
-        return jnp.exp(jnp.minimum(values, math.log(float(jnp.finfo(values.dtype).max)) - 1))
+    @property
+    def _logarithmic(self) -> bool:
+        return self._transform is not None
+
+    def _predictive(self, points: jax.Array) -> Predictive:
+        law = Scaled(self._shaped(self._location(points)), self._shaped(self._deviation(points)))
+        if self._dof is not None:
+            dof = jnp.round(lax.stop_gradient(self._dof))
+            law = Scaled(law.location, law.scale * jnp.sqrt((dof - 2) / dof), UnitStudent(dof))
+        return LogNormal(law) if self._transform else law
 
     def _mean(self, points: jax.Array) -> jax.Array:
-        location = self._location(points)
-        return self._shaped(
-            self._restore(location + self._deviation(points) ** 2 / 2) if self._transform else location
-        )
-
-    def _variance(self, points: jax.Array) -> jax.Array:
-        if self._transform is None:
-            return self._epistemic_variance(points) + self._noise_variance(points)
-        square = self._deviation(points) ** 2
-        return self._shaped(self._restore(2 * (self._location(points) + square)) * -jnp.expm1(-square))
-
-    def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
-        location, scale = self._law(points)
-        scores = ndtri(levels) if self._freedom is None else student.quantile(levels, self._freedom)
-        return self._shaped(self._restore(location[None] + scale[None] * scores[:, None, None]))
-
-    def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
-        possible = thresholds > 0 if self._transform else jnp.ones(thresholds.shape, bool)
-        thresholds = jnp.log(jnp.where(possible, thresholds, 1)) if self._transform else thresholds
-        scores = normal.scores(*self._law(points), thresholds)
-        tails = ndtr(-scores) if self._freedom is None else student.exceedance(scores, self._freedom)
-        return self._shaped(jnp.where(possible[:, None, None], tails, 1))
+        return super()._mean(points) if self._transform else self._shaped(self._location(points))
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
-        location, scale = map_blocks(self._law, points, size=self._block_size)
-        shape = (num, *location.shape)
-        if self._freedom is None:
-            scores = jax.random.normal(key, shape, scale.dtype)
-        else:  # Bailey's polar form, which needs no rejection loop.
-            radius, angle = jax.random.uniform(key, (2, *shape), scale.dtype)
-            square = self._freedom * jnp.expm1(-2 * jnp.log1p(-radius) / self._freedom)
-            scores = jnp.sqrt(square) * jnp.cos(2 * math.pi * angle)
-        if self._mixing is not None:
-            scores = scores @ jnp.tril(self._mixing).T
-        return self._shaped(self._restore(location[None] + scale[None] * scores))
+        if self._mixing is None:
+            return super()._sample(key, points, num)
+        scores = jax.random.normal(key, (num, len(points), len(self._unit)), points.dtype)
+        return jax.vmap(whole_law(self, points, points.shape[:1]).at_score)(scores @ jnp.tril(self._mixing).T)
 
     def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
-        location, scale = self._law(points)
-        possible = values > 0 if self._transform else jnp.ones(values.shape, bool)
-        values = jnp.log(jnp.where(possible, values, 1)) if self._transform else values
-        scores = (values - location) / scale
-        stretch = jnp.log(scale) + (values if self._transform else 0)
-        if self._mixing is not None:
-            scores = kriging.solve_lower(self._mixing, scores.T).T
-            stretch += jnp.log(jnp.diagonal(self._mixing))[None, :]
-        if self._freedom is None:
-            density = -(scores**2 + math.log(2 * math.pi)) / 2
-        else:
-            density = student.log_density(scores, self._freedom)
-        return jnp.where(possible, density - stretch, -jnp.inf).sum(axis=1)
+        apart = super()._log_prob(points, values)
+        if self._mixing is None:
+            return apart
+        # The outputs' normal scores are joined by a Gaussian copula.
+        values = jnp.log(jnp.where(values > 0, values, 1)) if self._transform else values
+        scores = safe.divide(values - self._location(points)[None], self._deviation(points)[None])
+        white = kriging.solve_lower(self._mixing, scores.reshape(-1, len(self._unit)).T).T.reshape(
+            scores.shape
+        )
+        return apart + (scores**2 - white**2).sum(axis=2) / 2 - jnp.log(jnp.diagonal(self._mixing)).sum()
 
-    def _distribution(self, points: jax.Array, shape: Shape) -> Any:
-        tfd = tfp.distributions()
-        location, scale = _laws(self, points)
-        if self._mixing is not None:
-            law = tfd.MultivariateNormalTriL(location, scale[:, :, None] * jnp.tril(self._mixing)[None])
-            return (
-                tfd.TransformedDistribution(law, tfp.substrate().bijectors.Exp()) if self._transform else law
-            )
-        location, scale = self._shaped(location), self._shaped(scale)
-        if self._freedom is not None:
-            law = tfd.StudentT(self._freedom, location, scale)
-        else:
-            law = (tfd.LogNormal if self._transform else tfd.Normal)(location, scale)
-        return tfd.Independent(law, 1) if self._several else law
+    def _distribution(self, points: jax.Array, shape: Shape) -> Distribution:
+        if self._mixing is None:
+            return super()._distribution(points, shape)
+        tfd, own = tfp.distributions(), as_distribution(whole_law(self, points, shape))
+        law = tfd.MultivariateNormalTriL(own.loc, own.scale[:, :, None] * jnp.tril(self._mixing)[None])
+        return tfd.TransformedDistribution(law, tfp.substrate().bijectors.Exp()) if self._transform else law
 
     def noise_variance(self, x: Any) -> jax.Array:
         """The variance between runs at the same input, `(n,)`."""
@@ -196,16 +159,6 @@ class GaussianProcess(Emulator):
         size = len(first) * len(second) * len(self._unit)
         check_limit(size, 2**30, "the covariance's number of entries", "ask for it in blocks")
         return _covariance(self, first, second)
-
-    def log_prob(self, x: Any, y: Any) -> jax.Array:
-        """The log density of the runs `y` at `x`, `(n,)`. That of several outputs is their joint one."""
-        points = self._columns.read(x)
-        values = as_array(by_name(y, self._outputs, "y"), "y")
-        shape = (len(points), len(self._unit))
-        if values.shape != shape and (shape[1] > 1 or values.shape != shape[:1]):
-            wanted = shape if self._several else shape[:1]
-            raise InputError(f"y must have shape {wanted}, one run a row of x, but has shape {values.shape}")
-        return _log_prob(self, points, to_device(values.reshape(shape)))
 
     @property
     def prior_covariance(self) -> Covariance | tuple[Covariance, ...]:
@@ -246,16 +199,6 @@ class GaussianProcess(Emulator):
         these and the average is over them.
         """
         return _sequential.suggest(self, as_key(key), as_count(num, "num"), candidates)
-
-
-@kernel()
-def _laws(model: GaussianProcess, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return map_blocks(model._law, points, size=model._block_size)
-
-
-@kernel()
-def _log_prob(model: GaussianProcess, points: jax.Array, values: jax.Array) -> jax.Array:
-    return map_blocks(lambda rows: model._log_prob(*rows), (points, values), size=model._block_size)
 
 
 @kernel()

@@ -11,7 +11,7 @@ from jax import lax
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_runs
 from jaxemu._inputs.columns import by_name
-from jaxemu._model.report import Report
+from jaxemu._model.report import amended
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_host, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
@@ -127,16 +127,14 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     posteriors = _recondition(old, *map(to_device, parts))
 
     design = xp.concatenate([on_host(model._design)[rows], runs.x])
-    entries = model.report.to_dict()
-    entries["runs"] += len(runs.rows)
-    entries["sites"] = parts[1].sum()
-    entries["runs_since_fit"] = entries.get("runs_since_fit", 0) + len(runs.rows)
-    entries["missing"] += runs.missing
-    changed = (
-        posteriors,
-        to_device(groups.first(design, weight[:, 0])),
-        Report(model.report._title, **entries),
+    report = amended(
+        model.report,
+        runs=model.report.runs + len(runs.rows),
+        sites=parts[1].sum(),
+        runs_since_fit=getattr(model.report, "runs_since_fit", 0) + len(runs.rows),
+        missing=model.report.missing + runs.missing,
     )
+    changed = (posteriors, to_device(groups.first(design, weight[:, 0])), report)
     return eqx.tree_at(lambda m: (m._posteriors, m._design, m.report), model, changed)
 
 

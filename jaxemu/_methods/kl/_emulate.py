@@ -13,10 +13,12 @@ from jaxemu._inputs.checks import as_array, as_count, as_key
 from jaxemu._inputs.columns import Columns
 from jaxemu._methods.expansion.region import Region
 from jaxemu._methods.gp import fit_gp
-from jaxemu._model.emulator import Emulator, Shape
+from jaxemu._model.emulator import Emulator
+from jaxemu._model.predictive import Predictive
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Numbers, Shape
 from jaxemu.designs import latin_hypercube
 from jaxemu.domains import Box, Mesh, Points
 from jaxemu_kernels.geometry import scattered
@@ -53,17 +55,19 @@ class FieldEmulator(Emulator):
             raise InputError("x is needed: only an emulator on a Mesh or on Points has points of its own")
         return self._nodes, self._nodes.shape[:1]
 
+    @property
+    def _output_shape(self) -> Shape:
+        return self._process._output_shape
+
+    @property
+    def _points_last(self) -> bool:
+        return bool(self._output_shape)
+
     def _mean(self, points: jax.Array) -> jax.Array:
         return self._process._mean(points)
 
-    def _variance(self, points: jax.Array) -> jax.Array:
-        return self._process._variance(points)
-
-    def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
-        return self._process._quantile(points, levels)
-
-    def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
-        return self._process._exceedance(points, thresholds)
+    def _predictive(self, points: jax.Array) -> Predictive:
+        return self._process._predictive(points)
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         return self._process._sample(key, points, num)
@@ -78,6 +82,18 @@ class FieldEmulator(Emulator):
 
     def _at(self, method: str, x: Any, *arguments: jax.Array, axis: int = 0) -> jax.Array:
         return jnp.moveaxis(super()._at(method, x, *arguments, axis=axis), axis, -1)
+
+    def log_prob(self, x: "Numbers | None", y: Numbers) -> jax.Array:
+        """The log density of the values `y` at `x`: `(n,)`, or `(R, n)` for several realisations."""
+        if not self._points_last:
+            return super().log_prob(x, y)
+        values, wanted = as_array(y, "y"), self._output_shape + self._locate(x)[1]
+        if wanted not in (values.shape, values.shape[1:]):
+            raise InputError(
+                f"y must have shape {wanted}, one row a realisation, but has shape {values.shape}"
+            )
+        with tfp.promoting():
+            return self.distribution(x).log_prob(to_device(values))
 
     def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
         """`(num, n)` or `(num, R, n)` draws from the posterior, independent between points."""

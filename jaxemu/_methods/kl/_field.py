@@ -11,12 +11,12 @@ from jaxemu._inputs.columns import Columns
 from jaxemu._methods.expansion.functions import Profile
 from jaxemu._methods.expansion.region import Domain, Region, on_patches
 from jaxemu._methods.expansion.table import portable
-from jaxemu._model.emulator import Shape
-from jaxemu._model.field import LinearField
 from jaxemu._model.latent_law import Law
+from jaxemu._model.linear import LinearField
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced
+from jaxemu._types import Shape
 from jaxemu.domains import Nurbs
 from jaxemu_kernels import safe
 

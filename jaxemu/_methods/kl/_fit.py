@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxemu._errors import InputError, warn_accuracy
+from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_count, as_fraction
 from jaxemu._methods.expansion.functions import (
     Level,
@@ -21,7 +21,7 @@ from jaxemu._methods.expansion.region import Region, as_domain, padded, safe_rat
 from jaxemu._methods.expansion.truncation import Expansion, Request, count_modes, worst_loss
 from jaxemu._model.field import RandomField
 from jaxemu._model.latent_law import StandardNormal
-from jaxemu._model.report import Report
+from jaxemu._model.report import Check, judged
 from jaxemu._staging.tracing import is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu.covariance._base import Covariance, as_covariance
 from jaxemu.domains import Box
@@ -96,14 +96,14 @@ def kl(
     if not traced and not valid:
         raise not_positive_definite(found.lowest, found.values[0])
 
-    count, entries = _truncate(found, request)
-    entries["converged"] &= valid
+    count, checks, entries = _truncate(found, request)
+    checks.append(Check(valid, "the covariance is not positive definite; check its formula"))
     entries |= _worst_point(expanded, found, count, probes, named)
     field = KLField(
         eigenvalues=to_device(found.values[:count]),
         law=StandardNormal(count),
         domain=region.domain,
-        report=Report(_TITLE, **entries),
+        report=judged(_TITLE, checks, **entries),
         _columns=region.columns,
         _nodes=None if region.nodes is None else to_device(region.nodes),
         _level=level if law is None else Level(to_device(0.0)),
@@ -117,16 +117,16 @@ def kl(
     attained = gap <= 0.02 + 2 * safe_ratio(
         entries["worst_lost_variance"], 1 - entries["worst_lost_variance"]
     )
-    if not is_traced(attained) and not attained:
-        warn_accuracy(
-            f"no map of a Gaussian field has both this marginal and this covariance: correlations are off by up "
-            f"to {gap:.2g}; use a less skewed marginal, or a covariance with less negative correlation"
-        )
-    entries["converged"] &= attained
-    return dataclasses.replace(mapped, report=Report(f"{_TITLE}, mapped", **entries, correlation_error=gap))
+    cause = "no map of a Gaussian field has both this marginal and this covariance"
+    remedy = "use a less skewed marginal, or a covariance with less negative correlation"
+    check = Check(
+        attained, f"{cause}; {remedy}", lambda: f"{cause}: correlations are off by up to {gap:.2g}; {remedy}"
+    )
+    report = judged(f"{_TITLE}, mapped", [check], field.report, **entries, correlation_error=gap)
+    return dataclasses.replace(mapped, report=report)
 
 
-def _truncate(found: Expansion, request: Request) -> tuple[int, dict[str, Any]]:
+def _truncate(found: Expansion, request: Request) -> tuple[int, list[Check], dict[str, Any]]:
     """How many modes to keep, and the report's entries about that."""
     xp = namespace(found.values)
     if request.traced:
@@ -136,27 +136,36 @@ def _truncate(found: Expansion, request: Request) -> tuple[int, dict[str, Any]]:
         complete = found.usable == found.nodes
         count, enough = min(count, found.usable), complete or (enough and count <= found.usable)
     lost = xp.clip(safe_ratio(found.total - found.values[:count].sum(), found.total), 0, 1)
-    accurate = found.error <= request.tol
-    if not request.traced and not enough:
-        warn_accuracy(
-            f"kl stopped at {count} modes, which explain {1 - lost:.4g} of the variance: the covariance is too "
-            "rough, or its lengthscale too short, for more; give a smaller explained= or modes=, or use a Mesh"
-        )
-    elif not request.traced and not accurate:
-        warn_accuracy(
-            f"the eigenvalues may be off by {found.error:.2g} of the first, over tol={request.tol:g}: the "
-            "covariance is too rough, or its lengthscale too short, for this domain; use a fine Mesh"
-        )
-    return count, {
-        "converged": accurate & enough,
-        "route": found.route,
-        "nodes": found.nodes,
-        "modes": (found.values[:count] > 0).sum() if request.traced else count,
-        "requested_modes": request.modes,
-        "explained": 1 - lost,
-        "lost_variance": lost,
-        "error": found.error,
-    }
+    rough = "the covariance is too rough, or its lengthscale too short,"
+    few = f"{rough} for more; give a smaller explained= or modes=, or use a Mesh"
+    coarse = f"{rough} for this domain; use a fine Mesh"
+    checks = [
+        Check(
+            enough,
+            f"kl stopped at too few modes: {few}",
+            lambda: f"kl stopped at {count} modes, which explain {1 - lost:.4g} of the variance: {few}",
+        ),
+        Check(
+            (found.error <= request.tol) | (not enough),
+            f"the eigenvalues may be off by more than tol: {coarse}",
+            lambda: (
+                f"the eigenvalues may be off by {found.error:.2g} of the first, over tol={request.tol:g}: {coarse}"
+            ),
+        ),
+    ]
+    return (
+        count,
+        checks,
+        {
+            "route": found.route,
+            "nodes": found.nodes,
+            "modes": (found.values[:count] > 0).sum() if request.traced else count,
+            "requested_modes": request.modes,
+            "explained": 1 - lost,
+            "lost_variance": lost,
+            "error": found.error,
+        },
+    )
 
 
 def _worst_point(

@@ -15,6 +15,7 @@ from jaxemu._inputs.marginals import InputLaw, as_inputs
 from jaxemu._methods.expansion.functions import Diagonal, Level, Local, Profile, evaluate
 from jaxemu._methods.expansion.region import Region
 from jaxemu._methods.expansion.table import portable
+from jaxemu._model.predictive import LogNormal, Predictive, Scaled, Side
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu.covariance._base import Covariance
@@ -48,6 +49,11 @@ class Lognormal(eqx.Module):
         median, sd = self.parameters(points)
         logs = jnp.log(jnp.where(values > 0, values / median, 1))
         return jnp.where(values > 0, jnp.where(sd > 0, safe.divide(logs, sd), 1e3 * jnp.sign(logs)), -1e3)
+
+    def law(self, points: jax.Array, scores: Scaled) -> Predictive:
+        """The laws at `points` of the values whose scores have these normal laws."""
+        median, sd = (part[:, 0] for part in self.parameters(points))
+        return LogNormal(Scaled(jnp.log(median) + sd * scores.location, sd * scores.scale))
 
     def score_covariance(self, covariance: Covariance, a: jax.Array, b: jax.Array) -> jax.Array:
         ratio = covariance._pairs(a, b) / _at(self.mean, a) / _at(self.mean, b)
@@ -83,6 +89,9 @@ class Quantiles(eqx.Module):
             - self.reach
         )
 
+    def law(self, points: jax.Array, scores: Scaled) -> Predictive:
+        return _Mapped(scores, self)
+
     def score_covariance(self, covariance: Covariance, a: jax.Array, b: jax.Array) -> jax.Array:
         sd = safe.sqrt(covariance._pairs(a, a)) * safe.sqrt(covariance._pairs(b, b))
         share = (safe.divide(covariance._pairs(a, b), sd) - self.lowest) / (1 - self.lowest)
@@ -92,6 +101,36 @@ class Quantiles(eqx.Module):
 
     def portable(self, region: Region) -> "Quantiles":
         return self
+
+
+class _Mapped(Predictive):
+    """The laws of a table's values at normal `scores`. The table is the same at every point."""
+
+    scores: Scaled
+    table: Quantiles
+
+    def _moments(self) -> tuple[jax.Array, ...]:
+        values = jax.vmap(self.at_score)(translation.scores(self.table.table.dtype))
+        moments = translation.hermite(values.reshape(len(values), -1).T)[:2]
+        return tuple(moment.reshape(values.shape[1:]) for moment in moments)
+
+    def mean(self) -> jax.Array:
+        return self._moments()[0]
+
+    def variance(self) -> jax.Array:
+        return self._moments()[1]
+
+    def log_density(self, y: jax.Array) -> jax.Array:
+        z = self.table.score(y, y)
+        slope = jax.jvp(lambda z: self.table.value(z, z), (z,), (jnp.ones_like(z),))[1]
+        floor = float(jnp.finfo(z.dtype).eps) ** 2 * self.table.scale
+        return self.scores.log_density(z) - jnp.log(jnp.maximum(slope, floor))
+
+    def tail(self, y: jax.Array, side: Side) -> jax.Array:
+        return self.scores.tail(self.table.score(y, y), side)
+
+    def at_score(self, z: jax.Array) -> jax.Array:
+        return self.table.value(z, self.scores.at_score(z))
 
 
 Marginal = Lognormal | Quantiles

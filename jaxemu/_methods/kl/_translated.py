@@ -6,20 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
 from jaxemu._errors import InputError
-from jaxemu._inputs import tfp
 from jaxemu._inputs.columns import Columns
 from jaxemu._methods.expansion.region import Domain, Region
-from jaxemu._model import normal
-from jaxemu._model.conditioned import ConditionedField, condition_at, read_measurements
-from jaxemu._model.emulator import Shape
 from jaxemu._model.field import RandomField
 from jaxemu._model.latent_law import Law
+from jaxemu._model.linear import ConditionedField, condition_at
+from jaxemu._model.measurements import read_measurements
+from jaxemu._model.predictive import Predictive, Scaled
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced, to_device
+from jaxemu._types import Shape
 from jaxemu.covariance._base import Covariance
 from jaxemu_kernels import safe
 from jaxemu_kernels.distributions import translation
@@ -83,12 +82,16 @@ class TranslatedField(RandomField):
         unit, sd = self._unit(points), safe.sqrt(self._gaussian._smooth_variance(points))
         return safe.divide(self._gaussian._mean(points), unit), jnp.where(unit > 0, safe.divide(sd, unit), 1)
 
-    def _at_scores(self, points: jax.Array, levels: jax.Array) -> jax.Array:
-        centre, sd = self._scores(points)
-        return self._marginal.value(points, centre[:, None] + sd[:, None] * levels[None, :])
+    def _predictive(self, points: jax.Array) -> Predictive:
+        return self._marginal.law(points, Scaled(*self._scores(points)))
+
+    def _prepared(self) -> "TranslatedField":
+        return self
 
     def _hermite(self, points: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        return translation.hermite(self._at_scores(points, translation.scores(points.dtype)))
+        return translation.hermite(
+            jax.vmap(self._predictive(points).at_score)(translation.scores(points.dtype)).T
+        )
 
     def _realize(self, points: jax.Array, latent: jax.Array) -> jax.Array:
         scores = self._gaussian._realize(points, latent) * safe.divide(1.0, self._unit(points))[None, :]
@@ -110,26 +113,6 @@ class TranslatedField(RandomField):
         left, right = (map_blocks(parts, points, size=self._block_size) for points in (first, second))
         return translation.mapped_covariance(left[1], right[1], left[0] @ right[0].T)
 
-    def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
-        return self._at_scores(points, ndtri(levels)).T
-
-    def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
-        centre, sd = self._scores(points)
-        scores = self._marginal.score(
-            points, jnp.broadcast_to(thresholds[None, :], (len(points), len(thresholds)))
-        )
-        return normal.exceedance(centre[:, None] - scores, sd[:, None] ** 2, jnp.zeros_like(thresholds[:1]))[
-            0
-        ].T
-
-    def _distribution(self, points: jax.Array, shape: Shape) -> Any:
-        centre, sd, mean, variance = _summary(self, points)
-        if isinstance(self._marginal, Lognormal):
-            median, spread = (part[:, 0] for part in self._marginal.parameters(points))
-            location = jnp.log(median) + spread * centre
-            return tfp.distributions().LogNormal(location, normal.spread(location, (spread * sd) ** 2))
-        return _mapped_normal(self._marginal, points, centre, normal.spread(centre, sd**2), mean, variance)
-
     def condition(self, x: Any, y: Any, noise: Any = 0.0) -> "TranslatedField":
         """The field given `y` at `x`. Errors of variance `noise` are carried to the scores to first order."""
         points, values, variances, missing = read_measurements(self, x, y, noise)
@@ -144,13 +127,6 @@ class TranslatedField(RandomField):
 
     def _portable(self) -> "TranslatedField":
         return dataclasses.replace(self, _marginal=self._marginal.portable(Region.of(self.domain)))
-
-
-@kernel()
-def _summary(field: TranslatedField, points: jax.Array) -> tuple[jax.Array, ...]:
-    return map_blocks(
-        lambda rows: field._scores(rows) + field._hermite(rows)[:2], points, size=field._block_size
-    )
 
 
 @kernel()
@@ -177,33 +153,3 @@ def correlation_error(field: TranslatedField, target: Covariance, points: jax.Ar
     return jnp.abs(
         correlations(field._covariance(points, points)) - correlations(target._matrix(points, points))
     ).max()
-
-
-def _mapped_normal(
-    marginal: Marginal,
-    points: jax.Array,
-    centre: jax.Array,
-    sd: jax.Array,
-    mean: jax.Array,
-    variance: jax.Array,
-) -> Any:
-    def log_slope(z: jax.Array) -> jax.Array:
-        slope = jax.jvp(lambda z: marginal.value(points, z), (z,), (jnp.ones_like(z),))[1]
-        return jnp.log(jnp.maximum(slope, jnp.finfo(z.dtype).eps ** 2 * jnp.sqrt(variance.max())))
-
-    bijector = tfp.substrate().bijectors.Inline(
-        forward_fn=lambda z: marginal.value(points, z),
-        inverse_fn=lambda y: marginal.score(points, y),
-        forward_log_det_jacobian_fn=log_slope,
-        forward_min_event_ndims=0,
-        is_increasing=True,
-    )
-
-    class MappedNormal(tfp.distributions().TransformedDistribution):
-        def _mean(self) -> jax.Array:
-            return mean
-
-        def _stddev(self) -> jax.Array:
-            return jnp.sqrt(variance)
-
-    return MappedNormal(tfp.distributions().Normal(centre, sd), bijector)

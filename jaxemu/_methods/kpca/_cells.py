@@ -10,9 +10,9 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.ensembles import as_ensemble
-from jaxemu._model.emulator import Shape
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
+from jaxemu._types import Shape
 from jaxemu_kernels.geometry import lattice
 from jaxemu_kernels.staging import kernel, map_blocks
 

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxemu._errors import InputError, check_limit, warn_accuracy
+from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_array, as_choice, as_count
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.ensembles import as_ensemble
 from jaxemu._inputs.quasi import normal_points
 from jaxemu._model.latent_law import Law
-from jaxemu._model.report import Report
+from jaxemu._model.report import Check, judged
 from jaxemu._staging.progress import step
 from jaxemu._staging.tracing import is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu.latent._fit import KINDS, fit_standard
@@ -101,7 +101,7 @@ def fit_kpca(
     length = to_device(scale) if embedding.unit is None else embedding.unit
     eigenvalues, error, sigma = _in_units(embedding, spectrum.error, length)
 
-    rows, converged, details = values.reshape(count, -1), True, {}
+    rows, checks, details = values.reshape(count, -1), [], {}
     if preimage == "patches":
         step("balancing the patches")
         decoder = fit_patches(rows, embedding, cells, law, tilings)
@@ -113,12 +113,12 @@ def fit_kpca(
         details["neighbours"] = decoder.count
     elif preimage == "fixed-point":
         decoder = FixedPoint()
-        converged = _settles(embedding, law)
+        checks.append(_convergence(embedding, law))
     else:
         decoder = None
-    report = Report(
+    report = judged(
         "Kernel PCA",
-        converged=converged,
+        checks,
         fields=count,
         grid=np.array(grid),
         inactive_cells=namespace(rows).isnan(rows[0]).sum(),
@@ -157,15 +157,12 @@ def _check_size(shape: tuple[int, ...]) -> None:
         )
 
 
-def _settles(embedding: Embedding, law: Law) -> Any:
-    share = unsettled(embedding, law.transform(normal_points(32, law.dimension)))
-    share = share if is_traced(share) else float(jax.device_get(share))
-    if not is_traced(share) and share > 0.05:
-        warn_accuracy(
-            f"the fixed-point pre-image does not settle for {share:.0%} of draws; raise width, or use another "
-            "preimage"
-        )
-    return share <= 0.05
+def _convergence(embedding: Embedding, law: Law) -> Check:
+    share = on_host(unsettled(embedding, law.transform(normal_points(32, law.dimension))))
+    cause, remedy = "the fixed-point pre-image does not converge for", "raise width, or use another preimage"
+    return Check(
+        share <= 0.05, f"{cause} many draws; {remedy}", lambda: f"{cause} {share:.0%} of draws; {remedy}"
+    )
 
 
 @kernel()

@@ -11,12 +11,14 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.quasi import normal_points
-from jaxemu._model.emulator import Shape
-from jaxemu._model.field import LinearField, RandomField
+from jaxemu._model.emulator import Emulator
+from jaxemu._model.field import RandomField
 from jaxemu._model.latent_law import Law, as_draws
+from jaxemu._model.linear import LinearField
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import to_device
+from jaxemu._types import Shape
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from ._cells import Cells
@@ -123,8 +125,8 @@ class KernelPCAField(_Encoding):
             return super()._at(method, x, *arguments, axis=axis)
         return self._tabulated()._at(method, x, *arguments, axis=axis)
 
-    def _distribution(self, points: jax.Array, shape: Shape) -> Any:
-        return self._tabulated()._distribution(points, shape)
+    def _prepared(self) -> Emulator:
+        return self._tabulated()._prepared()
 
     def covariance(self, x: Any = None, x2: Any = None) -> jax.Array:
         """The covariance between `x` and `x2` (by default `x` again), `(n, m)`."""

@@ -11,10 +11,10 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_count
 from jaxemu._inputs.quasi import normal_points
-from jaxemu._model.emulator import Shape
 from jaxemu._model.latent_law import Law
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
+from jaxemu._types import Shape
 from jaxemu_kernels import safe
 from jaxemu_kernels.fields import cell_maps, patches
 from jaxemu_kernels.staging import bucket, kernel, map_blocks

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu._errors import InputError, warn_accuracy
+from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_runs
 from jaxemu._methods.polynomial import exponents
 from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves, standardise
-from jaxemu._model.report import Report
+from jaxemu._model.report import Check, judged
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu_kernels.polynomial.regression import least_squares
 from jaxemu_kernels.staging import bucket, kernel
@@ -71,8 +71,19 @@ def fit_pce(
     xp, shape = namespace(coefficients, scale), runs.y.shape[1:]
     # Each output's constant is the first term of its own block, and is zero in every other output's.
     coefficients = coefficients * scale[None] + entries.pop("constants").astype(centre.dtype) * centre[None]
-    report = Report(
+    checks = [
+        Check(
+            xp.isfinite(coefficients).all(),
+            "the terms cannot be told apart on these runs, or y is not finite; lower terms, or check y",
+        ),
+        Check(
+            entries.pop("converged"),
+            "fit_pce stopped at its highest degree with the error still falling; give a higher degree, with a lower q",
+        ),
+    ]
+    report = judged(
         "Polynomial chaos expansion",
+        checks,
         **entries,
         runs=len(runs.y),
         error=xp.reshape(errors[1], shape),
@@ -122,7 +133,7 @@ def _fit_given(space: Space, curves: Curves, sizes: Sizes) -> tuple[Basis, Data,
     blocks = np.repeat(np.eye(len(order), dtype=coefficients.dtype), order.shape[1], axis=0)
     entries = {
         "constants": blocks * (np.arange(len(blocks)) % order.shape[1] == 0)[:, None],
-        "converged": jnp.isfinite(coefficients).all(),
+        "converged": True,
         "degree": sizes.degree,
         "q": sizes.q,
         "terms": order.shape[1],
@@ -148,11 +159,6 @@ def _fit_searching(
     coefficients[where, np.nonzero(used)[0]] = own[used]
 
     widest = max((tried[b] for b in best), key=lambda fit: len(fit.candidates))
-    if not converged:
-        warn_accuracy(
-            f"fit_pce stopped at degree {widest.degree} with its error, {errors[1].max():.2g}, still falling; "
-            "give a higher degree, with a lower q"
-        )
     entries = {
         "constants": (np.arange(len(terms)) == 0)[:, None],
         "converged": converged,

@@ -6,16 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxemu._inputs import tfp
 from jaxemu._inputs.checks import Names
 from jaxemu._inputs.columns import Columns
 from jaxemu._methods.polynomial.basis import Basis
-from jaxemu._model import normal
-from jaxemu._model.emulator import Emulator, Shape
+from jaxemu._model.emulator import Emulator
+from jaxemu._model.predictive import Predictive, normal
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
+from jaxemu._types import Shape
 from jaxemu_kernels import safe
-from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.staging import kernel
 
 
 class SobolIndices(NamedTuple):
@@ -55,32 +55,17 @@ class PolynomialChaos(Emulator):
         """First-order and total Sobol' indices, from the coefficients."""
         return _sobol(self._basis, self.coefficients)
 
-    def _mean(self, points: jax.Array) -> jax.Array:
-        return jnp.tensordot(self._basis(points), self.coefficients, (0, 0))
+    @property
+    def _output_shape(self) -> Shape:
+        return self._error.shape
 
-    def _variance(self, points: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(self._error, (len(points), *self._error.shape))
+    @property
+    def _output_names(self) -> Names:
+        return self._outputs
 
-    def _quantile(self, points: jax.Array, levels: jax.Array) -> jax.Array:
-        return normal.quantile(self._mean(points), self._variance(points), levels)
-
-    def _exceedance(self, points: jax.Array, thresholds: jax.Array) -> jax.Array:
-        return normal.exceedance(self._mean(points), self._variance(points), thresholds)
-
-    def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
-        mean = map_blocks(self._mean, points, size=self._block_size)
-        noise = jax.random.normal(key, (num, *mean.shape), mean.dtype)
-        return mean[None] + safe.sqrt(self._variance(points))[None] * noise
-
-    def _distribution(self, points: jax.Array, shape: Shape) -> Any:
-        law = tfp.distributions().Normal(*_mean_and_sd(self, points))
-        return tfp.distributions().Independent(law, 1) if self._error.ndim else law
-
-
-@kernel()
-def _mean_and_sd(model: PolynomialChaos, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    mean = map_blocks(model._mean, points, size=model._block_size)
-    return mean, normal.spread(mean, model._variance(points))
+    def _predictive(self, points: jax.Array) -> Predictive:
+        mean = jnp.tensordot(self._basis(points), self.coefficients, (0, 0))
+        return normal(mean, jnp.broadcast_to(self._error, mean.shape))
 
 
 @kernel()

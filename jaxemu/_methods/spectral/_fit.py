@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxemu._errors import warn_accuracy
 from jaxemu._inputs.checks import as_choice, as_count, as_fraction
 from jaxemu._methods.pce import Sizes
 from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._model.latent_law import Law, StandardNormal
-from jaxemu._model.report import Report
+from jaxemu._model.report import Check, judged
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu.latent._fit import KINDS, fit_standard
@@ -102,14 +101,20 @@ def fit_spectral(
     scores = spectrum.scores[: len(counts), :kept]
     progress.step("fitting the latent law")
     law, latent = _latent_law(scores if traced else scores[counts > 0], latent)
-    if not chosen.converged:
-        warn_accuracy(
-            f"fit_spectral stopped its search at degree {chosen.degree} with its error, {error:.2g}, still "
-            "falling; give a higher degree, with a lower q"
-        )
-    report = Report(
+    checks = [
+        Check(
+            xp.isfinite(error),
+            "the terms cannot be told apart on these points, or y is not finite; lower terms, or check y",
+        ),
+        Check(
+            chosen.converged,
+            "fit_spectral stopped its search at its highest degree with the error still falling; give a higher "
+            "degree, with a lower q",
+        ),
+    ]
+    report = judged(
         "Spectral emulator",
-        converged=xp.isfinite(error) & chosen.converged,
+        checks,
         trajectories=(counts > 0).sum(),
         values=values,
         missing=missing,

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxemu._inputs.columns import Columns
 from jaxemu._methods.polynomial.basis import Basis
-from jaxemu._model.field import LinearField
 from jaxemu._model.latent_law import Law
+from jaxemu._model.linear import LinearField
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu_kernels import safe

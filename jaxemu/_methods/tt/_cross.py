@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu._errors import InputError, check_limit, warn_accuracy
+from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs import checks
 from jaxemu._inputs.checks import as_array, as_count
 from jaxemu._inputs.columns import Columns
-from jaxemu._model.report import Report
+from jaxemu._model.report import Check, Report, judged
 from jaxemu._saved import saved
 from jaxemu._staging.function import Function
 from jaxemu._staging.threads import one_blas_thread
@@ -103,7 +103,7 @@ def tt_cross(
         assert rank is not None
         nodes = _fixed.default_nodes(chart._breaks, rank, max(box.dimension // 2, 1))
         cores, ranks, error = _fixed_train(function, key, rank, nodes, tol)
-        evaluations = None
+        evaluations, cause = None, "its rank is too low"
     else:
         sampler, goal = (
             Sampler(function),
@@ -112,14 +112,16 @@ def tt_cross(
         best = _adapt(sampler, generator(key), goal, tol)
         cores, error, evaluations = tuple(map(to_device, best.cores)), best.error, sampler.evaluations
         ranks = np.array([core.shape[3] for core in cores[:-1]], int)
-        if error > tol:
-            warn_accuracy(
-                f"tt_cross has a relative error of {error:.2g}, above tol={tol:.2g}: "
-                f"{_sweep.explain(best.limits, goal, 'f')}; give breaks= where f has kinks, or raise tol"
-            )
-    report = Report(
+        cause = _sweep.explain(best.limits, goal, "f")
+    remedy = "give breaks= where f has kinks, or raise tol"
+    accurate = Check(
+        error <= tol,
+        f"tt_cross has a relative error above tol; {remedy}",
+        lambda: f"tt_cross has a relative error of {error:.2g}, above tol={tol:.2g}: {cause}; {remedy}",
+    )
+    report = judged(
         "Tensor-train cross",
-        converged=error <= tol,
+        [accurate],
         ranks=ranks,
         nodes=[core.shape[1] * core.shape[2] for core in cores],
         error=error,

@@ -6,15 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxemu._errors import InputError, check_limit, warn_accuracy
-from jaxemu._inputs import checks
-from jaxemu._inputs.checks import as_count, as_fraction
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_choice, as_count, as_fraction, as_key
 from jaxemu._inputs.columns import Columns
 from jaxemu._methods.expansion import functions as given
 from jaxemu._methods.expansion.region import Region, safe_ratio
 from jaxemu._methods.expansion.truncation import count_modes
 from jaxemu._model.latent_law import StandardNormal
-from jaxemu._model.report import Report
+from jaxemu._model.report import Check, judged
 from jaxemu._staging.function import Function
 from jaxemu._staging.tracing import float_type, is_traced, namespace, need_sizes, to_device
 from jaxemu.covariance._base import as_covariance
@@ -77,11 +76,11 @@ def tt_kl(
     """
     domain, key, tol, rank = (
         _as_domain(domain),
-        checks.as_key(key),
+        as_key(key),
         _cross.as_tolerance(tol),
         _cross.as_rank(rank),
     )
-    physical = checks.as_choice(measure, "measure", ("physical", "parametric")) == "physical"
+    physical = as_choice(measure, "measure", ("physical", "parametric")) == "physical"
     modes, explained = (
         None if modes is None else as_count(modes, "modes"),
         as_fraction(explained, "explained"),
@@ -133,14 +132,21 @@ def tt_kl(
     # The train is close in L2 long before it holds all the variance of a rough covariance.
     slack = 1e-3 if len(cores) > 3 else min(10 * tol, 1e-3)
     enough = modes is not None or kept >= min(explained - 1e-6, 1 - slack)
-    if not traced:
-        _warn(functions, trains, tol, None if enough else float(kept))
-    xp = namespace(values)
-    report = Report(
+    checks = [_accuracy(function.name, train, tol) for function, train in zip(functions, trains, strict=True)]
+    xp, remedy = (
+        namespace(values),
+        "the covariance is too rough, or has a nugget; lower tol or explained, or use kl",
+    )
+    checks.append(
+        Check(
+            xp.asarray(enough) | ~xp.stack([xp.asarray(check.passed) for check in checks]).all(),
+            f"the train's modes explain too little of the variance: {remedy}",
+            lambda: f"the train's modes explain only {kept:.4g} of the variance: {remedy}",
+        )
+    )
+    report = judged(
         "Tensor-train Karhunen-Loeve field",
-        converged=xp.all(
-            xp.stack([xp.asarray(enough), *(xp.asarray(train.error) <= tol for train in trains)])
-        ),
+        checks,
         measure=measure,
         tol=tol,
         **_entries(trains[0], ""),
@@ -231,15 +237,13 @@ def _entries(train: Crossed, prefix: str) -> dict[str, Any]:
     }
 
 
-def _warn(functions: tuple[Pullback, ...], trains: list[Crossed], tol: float, kept: float | None) -> None:
-    failed = [(f.name, train) for f, train in zip(functions, trains, strict=True) if not train.error <= tol]
-    for name, train in failed:
-        warn_accuracy(
+def _accuracy(name: str, train: Crossed, tol: float) -> Check:
+    remedy = "raise tol, or use kl for a rough covariance"
+    return Check(
+        train.error <= tol,
+        f"the train of {name} has a relative error above tol; {remedy}",
+        lambda: (
             f"the train of {name} has a relative error of {float(train.error):.2g}, above tol={tol:.2g}: "
-            f"{train.cause}; raise tol, or use kl for a rough covariance"
-        )
-    if kept is not None and not failed:
-        warn_accuracy(
-            f"the train's modes explain only {kept:.4g} of the variance: the covariance is too rough, or has a "
-            "nugget; lower tol or explained, or use kl"
-        )
+            f"{train.cause}; {remedy}"
+        ),
+    )

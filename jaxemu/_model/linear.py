@@ -1,28 +1,74 @@
-"""A Gaussian field given measurements of it."""
+"""Fields that are linear in their latent vector, before and after conditioning on measurements."""
 
+import abc
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu._errors import InputError, check_limit, warn_accuracy
-from jaxemu._inputs.checks import as_array
+from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.columns import Columns
 from jaxemu._saved import saved
-from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._staging.tracing import Data, is_traced, on_host, to_device
+from jaxemu._types import Numbers, Shape
+from jaxemu_kernels import safe
 from jaxemu_kernels.geometry import scattered
 from jaxemu_kernels.linalg import conditioning
 from jaxemu_kernels.linalg.spectrum import settled_pairs
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from .emulator import Shape
-from .field import LinearField, RandomField
-from .latent_law import Law
-from .report import Report
+from .field import RandomField
+from .latent_law import Law, StandardNormal
+from .measurements import read_measurements, refuse_twins
+from .report import Check, Report, judged
 
 MAX_ENTRIES = 2**27
 MAX_EIGENPROBLEM = 8192
+
+
+class LinearField(RandomField):
+    """`mean(x) + sum_k sqrt(eigenvalue_k) latent_k mode_k(x)`, with uncorrelated latent entries."""
+
+    @abc.abstractmethod
+    def _mean(self, points: jax.Array) -> jax.Array:
+        """`(n,)`."""
+
+    @abc.abstractmethod
+    def _modes(self, points: jax.Array) -> jax.Array:
+        """`(n, r)`."""
+
+    @property
+    def _is_normal(self) -> bool:
+        return isinstance(self.law, StandardNormal)
+
+    def _loadings(self, points: jax.Array) -> jax.Array:
+        """`(n, r)` change of the field for a unit of each latent entry."""
+        return self._modes(points) * safe.sqrt(self.eigenvalues)[None, :]
+
+    def _realize(self, points: jax.Array, latent: jax.Array) -> jax.Array:
+        # The mean rides in the product, which saves a pass over the result.
+        loadings = jnp.concatenate([self._loadings(points), self._mean(points)[:, None]], axis=1)
+        return jnp.concatenate([latent, jnp.ones((len(latent), 1), latent.dtype)], axis=1) @ loadings.T
+
+    def _deviations(self, points: jax.Array, latent: jax.Array) -> jax.Array:
+        return self._loadings(points) @ (latent - latent.mean(axis=0, keepdims=True)).T
+
+    def _smooth_variance(self, points: jax.Array) -> jax.Array:
+        return (self._loadings(points) ** 2).sum(axis=1)
+
+    def _covariance(self, first: jax.Array, second: jax.Array) -> jax.Array:
+        left, right = (map_blocks(self._loadings, p, size=self._block_size) for p in (first, second))
+        return left @ right.T
+
+    def condition(self, x: Numbers, y: Numbers, noise: Numbers = 0.0) -> "ConditionedField":
+        """The field given measurements `y` at `x` with errors of variance `noise`. Gaussian latents only."""
+        if not self._is_normal:
+            raise InputError(
+                "condition needs Gaussian latents, and this field has another law; fit it with "
+                "latent='gaussian', or without a third cumulant"
+            )
+        return condition_at(self, *read_measurements(self, x, y, noise))
 
 
 @saved("conditioned.field")
@@ -67,7 +113,7 @@ class ConditionedField(LinearField):
     def _grid(self) -> tuple[jax.Array, Shape]:
         return self._prior._grid()
 
-    def _locate(self, x: Any, name: str = "x") -> tuple[jax.Array, Shape]:
+    def _locate(self, x: "Numbers | None", name: str = "x") -> tuple[jax.Array, Shape]:
         return self._prior._locate(x, name)
 
     def _noise_variance(self, points: jax.Array) -> jax.Array | None:
@@ -90,7 +136,7 @@ class ConditionedField(LinearField):
     def _rotated_modes(self, points: jax.Array, rotation: jax.Array) -> jax.Array:
         return self._prior._modes(points) @ rotation
 
-    def modes(self, x: Any = None) -> jax.Array:
+    def modes(self, x: "Numbers | None" = None) -> jax.Array:
         """The eigenfunctions of the conditioned covariance, `(n, r)`."""
         return self._at("_rotated_modes", x, _spectrum(self)[1])
 
@@ -104,38 +150,6 @@ def _spectrum(field: ConditionedField) -> tuple[jax.Array, jax.Array]:
     scales = jnp.sqrt(jnp.where(values > 0, values, 1)) * jnp.sign(values)
     root = jnp.diag(scales) - (scales[:, None] * field._left) @ field._right
     return settled_pairs(root @ root.T, len(values))
-
-
-def read_measurements(field: RandomField, x: Any, y: Any, noise: Any) -> tuple[jax.Array, Data, Data, int]:
-    """The located points, values and error variances of the rows that have a value, and how many have none."""
-    points, shape = field._locate(x)
-    values, variances = as_array(y, "y", missing=True), as_array(noise, "noise")
-    if values.shape != shape and not (values.ndim == 0 and shape == (1,)):
-        raise InputError(f"y must have shape {shape}, one value a point of x, but has shape {values.shape}")
-    if variances.shape not in ((), shape):
-        raise InputError(f"noise must be a number or have shape {shape}, but has shape {variances.shape}")
-    if isinstance(variances, np.ndarray) and variances.min() < 0:
-        raise InputError(f"noise is a variance and cannot be negative, but is {variances.min():g}")
-    values = values.reshape(-1)
-    variances = namespace(variances).broadcast_to(variances, shape).reshape(-1)
-    rows = np.flatnonzero(~np.isnan(values)) if isinstance(values, np.ndarray) else np.arange(len(values))
-    if len(rows) == 0:
-        raise InputError("y holds only NaN; give at least one measurement")
-    if len(rows) < len(values):
-        return points[rows], values[rows], variances[rows], len(values) - len(rows)
-    return points, values, variances, 0
-
-
-def condition(field: RandomField, x: Any, y: Any, noise: Any) -> ConditionedField:
-    """`field` given `y` at `x`, measured with errors of variance `noise`. NaN in `y` is no measurement."""
-    if not isinstance(field, LinearField):
-        raise InputError("condition needs a field that is linear in its latent vector, and this one is not")
-    if not field._is_normal:
-        raise InputError(
-            "condition needs Gaussian latents, and this field has another law; fit it with latent='gaussian', "
-            "or without a third cumulant"
-        )
-    return condition_at(field, *read_measurements(field, x, y, noise))
 
 
 def condition_at(
@@ -154,11 +168,21 @@ def condition_at(
     misfit = misfits.max()
     converged = misfit <= (1e-5 if shift.dtype == np.float64 else 1e-2)
     if not is_traced(misfit) and not converged:
-        _explain(jax.device_get(points), jax.device_get(y), jax.device_get(misfits), size)
+        refuse_twins(*jax.device_get((points, y, misfits)))
+    remedy = "keep more modes, or allow for errors with noise="
+    honoured = Check(
+        converged,
+        f"the field's modes cannot pass through all the exact measurements; {remedy}",
+        lambda: (
+            f"the field's {size} modes cannot pass through all {len(points)} exact measurements: number "
+            f"{misfits.argmax()} is missed by {misfit:.2g} of their spread; {remedy}"
+        ),
+    )
     earlier = field.report.measurements if isinstance(field, ConditionedField) else 0
-    report = Report(
+    report = judged(
         "Conditioned field",
-        converged=converged & field.report.converged,
+        [honoured],
+        field.report,
         modes=size,
         measurements=earlier + len(y),
         missing=missing,
@@ -166,22 +190,6 @@ def condition_at(
     )
     prior = field._prior if isinstance(field, ConditionedField) else field
     return ConditionedField(prior, shift, left, right, report)  # pyright: ignore[reportCallIssue]
-
-
-def _explain(points: np.ndarray, y: np.ndarray, misfits: np.ndarray, size: int) -> None:
-    """Say why exact measurements are not met."""
-    row = int(misfits.argmax())
-    same = np.abs(points - points[row]) <= 1e-9 * np.maximum(np.abs(points).max(axis=0), 1e-30)
-    twins = np.flatnonzero(same.all(axis=1) & (misfits > 0) & ~np.isclose(y, y[row], rtol=1e-7, atol=0))
-    if len(twins):
-        raise InputError(
-            f"y has different values at one point, in measurements {row} and {twins[0]}; allow for errors "
-            "of measurement with noise="
-        )
-    warn_accuracy(
-        f"the field's {size} modes cannot pass through all {len(points)} exact measurements: number {row} is "
-        f"missed by {misfits[row]:.2g} of their spread; keep more modes, or allow for errors with noise="
-    )
 
 
 @kernel()

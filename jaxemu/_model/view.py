@@ -1,0 +1,102 @@
+"""A fitted model as scores, figures, analyses and the command see it. They use no model's private parts."""
+
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import Names, as_array, column_names
+from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._staging.tracing import Data
+from jaxemu._types import Numbers, Shape
+
+from .emulator import Emulator
+from .predictive import Predictive
+
+T = TypeVar("T")
+
+
+class View(eqx.Module):
+    """What any `Emulator` can tell about itself. Making one refuses anything else."""
+
+    model: Emulator
+
+    def __init__(self, model: object) -> None:
+        if not isinstance(model, Emulator):
+            raise InputError(
+                f"model must be a fitted emulator, such as fit_hetgp gives, not {type(model).__name__}"
+            )
+        self.model = model
+
+    @property
+    def columns(self) -> Columns:
+        return self.model._columns
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.model._output_shape
+
+    @property
+    def output_names(self) -> Names:
+        return self.model._output_names
+
+    @property
+    def output_labels(self) -> tuple[str, ...]:
+        """The outputs' names, or `y1`, `y2`, ... where there are none, or `y` for a single output."""
+        shape = self.output_shape
+        return self.output_names or (tuple(f"y{i + 1}" for i in range(shape[0])) if shape else ("y",))
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the model was fitted to the output's logarithm."""
+        return self.model._logarithmic
+
+    @property
+    def block_size(self) -> int:
+        """How many points to hand to `laws` at once."""
+        return self.model._block_size
+
+    def locate(self, x: "Numbers | None", name: str = "x") -> jax.Array:
+        """A caller's points, checked, as the `(n, d)` standardised points that `laws` and `draw` take."""
+        return self.model._locate(x, name)[0]
+
+    def prepared(self) -> "View":
+        """A view with the same `laws` that is quicker to ask many times. Call this inside a kernel."""
+        return View(self.model._prepared())
+
+    def plausible(self, key: jax.Array | None) -> "View":
+        """One simulator that the data allow, without the fit's own uncertainty; the best estimate for `None`."""
+        return View(self.model._plausible(key))
+
+    def laws(self, points: jax.Array) -> Predictive:
+        """The laws of a new run, with batch shape `(n, *output_shape)`. Call this inside a kernel."""
+        return self.model._predictive(points)
+
+    def draw(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+        """`(num, n, *output_shape)` new runs."""
+        return self.model._sample(key, points, num)
+
+    def outputs_last(self, values: T) -> T | np.ndarray:
+        """A public result, or values in its shape, with the outputs after the points."""
+        array = np.asarray(values) if self.model._points_last else None
+        return values if array is None or array.ndim < 2 else array.swapaxes(-1, -2)
+
+    def observed(self, y: "Numbers | None", shape: Shape, name: str = "y") -> Data:
+        """`(R, *shape)` outputs, which may be NaN, from values of that shape or from several rows of them.
+
+        A frame's columns are matched by name to the model's several outputs.
+        """
+        if len(column_names(y) or ()) > 1:
+            y = by_name(y, self.output_names, name)
+        values = as_array(y, name, missing=True)
+        if values.shape == (*shape, 1):
+            values = values[..., 0]
+        if shape not in (values.shape, values.shape[1:]):
+            raise InputError(
+                f"{name} must have the predictions' shape {shape}, or rows of that shape, but has {values.shape}"
+            )
+        if isinstance(values, np.ndarray) and np.isnan(values).all():
+            raise InputError(f"{name} has no values: all are NaN")
+        return values.reshape(-1, *shape)

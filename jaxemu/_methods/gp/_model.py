@@ -11,10 +11,11 @@ from jax import lax
 
 from jaxemu._errors import check_limit
 from jaxemu._inputs import tfp
-from jaxemu._inputs.checks import Names, as_count, as_key
+from jaxemu._inputs.checks import Names
 from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._methods.sequential import Sequential
 from jaxemu._model.distribution import as_distribution
-from jaxemu._model.emulator import Emulator, whole_law
+from jaxemu._model.emulator import whole_law
 from jaxemu._model.predictive import LogNormal, Predictive, Scaled, UnitStudent
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
@@ -29,10 +30,11 @@ from . import _sequential
 from ._families import in_user_units
 from ._noise import Noise
 from ._posterior import Posterior
+from ._sites import spread_subset
 
 
 @saved("gp.process")
-class GaussianProcess(Emulator):
+class GaussianProcess(Sequential):
     """What `fit_gp` and `fit_hetgp` return.
 
     `noise_variance`, `epistemic_variance`, `epistemic_covariance`, `prior_covariance` and `leave_one_out` are on
@@ -96,6 +98,24 @@ class GaussianProcess(Emulator):
 
     def _deviation(self, points: jax.Array) -> jax.Array:
         return self._unit[None, :] * safe.sqrt(self._relative_doubt(points) + self._relative_noise(points))
+
+    def _replicable(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        first = jax.tree.map(lambda leaf: leaf[0], self._posteriors)
+        sites = first.mean.centres
+        index, real = spread_subset(
+            sites, jnp.round(first.present), first.values[:, 0], min(len(sites), 1024)
+        )
+        return sites[index], real, self._design[index]
+
+    def _uncertainty(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def one(part: tuple[Posterior, Noise]) -> tuple[jax.Array, jax.Array]:
+            posterior, noise = part
+            # The floor keeps rounding from passing for information where there is no noise.
+            floor = 100 * float(jnp.finfo(points.dtype).eps) * posterior.mean.covariance._diagonal(masked)
+            return posterior.covariance(masked, masked), noise(masked) + floor
+
+        masked = self._masked(points)
+        return lax.map(one, (self._posteriors, self._noises))
 
     @property
     def _output_shape(self) -> Shape:
@@ -191,14 +211,6 @@ class GaussianProcess(Emulator):
         where they are known.
         """
         return _sequential.update(self, x_new, by_name(y_new, self._outputs, "y_new"), noise)
-
-    def suggest(self, key: Any, *, num: int, candidates: Any = None) -> np.ndarray | jax.Array:
-        """The `(num, d)` runs that most reduce the epistemic variance, averaged over the data's box.
-
-        Each is a new site or a replicate of an old one. With `candidates`, `(m, d)`, new sites are among
-        these and the average is over them.
-        """
-        return _sequential.suggest(self, as_key(key), as_count(num, "num"), candidates)
 
 
 @kernel()

@@ -1,4 +1,4 @@
-"""Sequential design: where to run next, taking new runs in, and leaving old ones out."""
+"""Taking new runs in, and leaving old ones out."""
 
 from typing import Any, NamedTuple
 
@@ -8,23 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxemu._errors import InputError, check_limit
+from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_runs
 from jaxemu._inputs.columns import by_name
 from jaxemu._model.report import amended
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_host, to_device
-from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
 from ._data import check_agreement, known_noise, transformed
 from ._posterior import Posterior, condition
-from ._sites import Groups, spread_subset
-
-MAX_CANDIDATES = 4096
-MAX_SUGGESTIONS = 100_000
-_CANDIDATES = 768
-_REPLICATE_BONUS = 1.01
-"""A replicate adds no site to factorise, so it wins a near tie."""
+from ._sites import Groups
 
 
 class LeftOut(NamedTuple):
@@ -136,56 +129,3 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     )
     changed = (posteriors, to_device(groups.first(design, weight[:, 0])), report)
     return eqx.tree_at(lambda m: (m._posteriors, m._design, m.report), model, changed)
-
-
-def _latin_hypercube(key: jax.Array, size: int, like: jax.Array) -> jax.Array:
-    first, second = jax.random.split(key)
-    shape = (size, like.shape[-1])
-    cells = jnp.argsort(jax.random.uniform(first, shape, like.dtype), axis=0).astype(like.dtype)
-    return 2 * (cells + jax.random.uniform(second, shape, like.dtype, 0.01, 0.99)) / size - 1
-
-
-@kernel("num")
-def _choose(model: Any, key: jax.Array, given: jax.Array | None, num: int) -> tuple[jax.Array, ...]:
-    """Greedy integrated variance reduction (Binois and others, "Replication or exploration?")."""
-    first = jax.tree.map(lambda leaf: leaf[0], model._posteriors)
-    sites, present = first.mean.centres, jnp.round(first.present)
-    fresh = model._masked(_latin_hypercube(key, _CANDIDATES, sites) if given is None else given)
-    index, real = spread_subset(sites, present, first.values[:, 0], min(len(sites), 1024))
-    pool, count = jnp.concatenate([fresh, sites[index]]), len(fresh)
-    appeal = jnp.concatenate([jnp.ones_like(fresh[:, 0]), _REPLICATE_BONUS * real])
-
-    joint = lax.map(lambda posterior: posterior.covariance(pool, pool), model._posteriors)
-    # The floor keeps rounding from passing for information where there is no noise.
-    prior = lax.map(lambda posterior: posterior.mean.covariance._diagonal(pool), model._posteriors)
-    noise = _noise_at(model, pool) + 100 * float(jnp.finfo(pool.dtype).eps) * prior
-    # Each output counts by the share of its own variance that a run removes.
-    worth = safe.divide(1, jnp.abs(jnp.diagonal(joint, axis1=1, axis2=2)[:, :count]).sum(axis=1))
-
-    def pick(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-        joint, appeal = carry
-        variance = jnp.maximum(jnp.diagonal(joint, axis1=1, axis2=2), 0) + noise
-        gain = worth @ ((joint[:, :, :count] ** 2).sum(axis=2) / variance)
-        best = jnp.argmax(jnp.where(appeal > 0, gain * appeal, -1))
-        row = joint[:, best] / jnp.sqrt(variance[:, best, None])
-        return (joint - row[:, :, None] * row[:, None, :], appeal.at[best].set(_REPLICATE_BONUS)), best
-
-    picks = lax.scan(pick, (joint, appeal), length=num)[1]
-    return pool[picks], index[jnp.maximum(picks - count, 0)], jnp.where(picks < count, picks, -1)
-
-
-def suggest(model: Any, key: jax.Array, num: int, candidates: Any) -> Data:
-    check_limit(num, MAX_SUGGESTIONS, "num", "ask for fewer runs, and update the model in between")
-    fresh = None
-    if candidates is not None:
-        candidates = by_name(candidates, model._columns.names, "candidates")
-        fresh = model._columns.read(candidates, "candidates")
-        check_limit(len(fresh), MAX_CANDIDATES, "the number of candidates", "pass a random subset")
-    points, sites, picks = on_host(_choose(model, key, fresh, num))
-    chosen = _in_user_units(model, points, sites)
-    if fresh is None:
-        return chosen
-    xp = namespace(chosen, candidates)
-    return xp.where(
-        picks[:, None] >= 0, xp.asarray(candidates, chosen.dtype).reshape(fresh.shape)[picks], chosen
-    )

@@ -1,0 +1,54 @@
+"""What a model must tell about itself to be asked for new runs."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxemu._inputs.checks import as_count, as_key
+from jaxemu._model.emulator import Emulator
+from jaxemu._types import Key, Numbers
+
+from . import _suggest
+
+_DRAWS = 128
+
+
+class Sequential(Emulator):
+    """An emulator that can say which runs would improve it most."""
+
+    # A subclass writes `_replicable` and `_plausible`, and overrides `_uncertainty` if it has a closed form.
+
+    @abc.abstractmethod
+    def _replicable(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """At most about 1024 sites that a new run may repeat, in shapes that are known under `jit`.
+
+        They are `(n, d)` standardised points, `(n,)` ones for real sites and zeros for padding, and the same
+        points `(n, d)` in the caller's units.
+        """
+
+    def _uncertainty(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The `(k, n, n)` epistemic covariance of the mean and the `(k, n)` variance of a run about it.
+
+        Each of the k outputs, or groups of outputs that share these, may have any scale and transform.
+        """
+
+        def moments(key: jax.Array | None) -> jax.Array:
+            law = self._plausible(key)._prepared()._predictive(points)
+            return jnp.stack([law.mean(), law.variance()]).reshape(2, len(points), -1).swapaxes(1, 2)
+
+        means = lax.map(lambda key: moments(key)[0], jax.random.split(jax.random.key(0), _DRAWS))
+        deviations = means - means.mean(axis=0, keepdims=True)
+        joint = jnp.einsum("skn,skm->knm", deviations, deviations) / _DRAWS
+        # A covariance from few draws has a low rank, and would be used up by as many exact runs.
+        return joint, moments(None)[1] + jnp.diagonal(joint, axis1=1, axis2=2) / _DRAWS**0.5
+
+    def suggest(self, key: Key, *, num: int, candidates: "Numbers | None" = None) -> np.ndarray | jax.Array:
+        """The `(num, d)` runs that most reduce the epistemic variance, averaged over the data's box.
+
+        Each is a new site or a replicate of an old one. With `candidates`, `(m, d)`, new sites are among
+        these and the average is over them.
+        """
+        return _suggest.suggest(self, as_key(key), as_count(num, "num"), candidates)

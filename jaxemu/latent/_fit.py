@@ -8,6 +8,7 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_choice, as_points
 from jaxemu._inputs.quasi import normal_points
+from jaxemu._inputs.standardise import standardise
 from jaxemu._model.latent_law import Law, StandardNormal
 from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, to_device
 from jaxemu_kernels.copulas import autoregression, vine
@@ -117,14 +118,9 @@ def fit_standard(scores: Data, kind: str) -> tuple[Law, str]:
 
 def _standardise(on: Backend, samples: Values, *, floor: float) -> tuple[Values, Values, Values]:
     """`(r, n)` columns of zero mean and unit variance, with their means and scales. A constant one is zero."""
-    xp, columns = on.xp, samples.T
-    # Dividing by the range first keeps the squares from overflowing, and shows exactly which are constant.
-    low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
-    varies = high - low > floor
-    span = xp.where(varies, high - low, 1)
-    unit = xp.where(varies, (columns - low) / span, 0)
-    mean, sd = unit.mean(axis=1, keepdims=True), xp.sqrt(xp.where(varies, unit.var(axis=1, keepdims=True), 1))
-    return (unit - mean) / sd, (low + span * mean)[:, 0], xp.where(varies, span * sd, 0)[:, 0]
+    standard, mean, sd = standardise(samples, axis=0)
+    varies = samples.max(axis=0) - samples.min(axis=0) > floor
+    return on.xp.where(varies[:, None], standard.T, 0), mean, on.xp.where(varies, sd, 0)
 
 
 def _nearest_normal_first(on: Backend, columns: Values) -> tuple[Values, Values]:

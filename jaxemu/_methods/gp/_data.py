@@ -7,7 +7,7 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import Names, Runs, as_array, column_label
 from jaxemu._inputs.columns import Columns, find_column, span
-from jaxemu._methods.polynomial.curves import standardise
+from jaxemu._inputs.standardise import standardise
 from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
 from jaxemu.covariance import Covariance
 from jaxemu.covariance._base import as_covariance
@@ -19,7 +19,7 @@ from ._sites import Groups
 MAX_INPUTS = 1000
 
 
-class Table(NamedTuple):
+class Training(NamedTuple):
     """Checked runs in standardised units."""
 
     runs: Runs
@@ -51,7 +51,7 @@ def transformed(runs: Runs, transform: str | None, name: str = "y") -> Data:
     return namespace(values).log(values)
 
 
-def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: bool = False) -> Table:
+def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: bool = False) -> Training:
     """Standardise the runs and group them by site."""
     x, dimension = runs.x, runs.x.shape[1]
     check_limit(dimension, MAX_INPUTS, "the number of columns of x", "give one run a row, one input a column")
@@ -64,7 +64,7 @@ def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: boo
     columns = Columns.of(origin, scale, runs.names, x)
 
     xp = namespace(values)
-    standard, centre, sd = standardise(values, np.ones(values.shape, bool), axis=0)
+    standard, centre, sd = standardise(values, axis=0)
     unit = xp.where(sd > 0, sd, xp.where(centre == 0, 1, xp.abs(centre)))
 
     if covariance is None:
@@ -73,7 +73,7 @@ def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: boo
         prior = automatic(dimension)
     else:
         prior = standardised(as_covariance(covariance, dimension), columns, fixed)
-    return Table(runs, columns, to_device(varies), points, groups, standard, centre, unit, terms, prior)
+    return Training(runs, columns, to_device(varies), points, groups, standard, centre, unit, terms, prior)
 
 
 def _trend_inputs(trend: Any, names: Names, dimension: int) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_h
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
-from ._data import Table, check_agreement, known_noise, prepare, tolerance, transformed
+from ._data import Training, check_agreement, known_noise, prepare, tolerance, transformed
 from ._families import FAMILIES, GAUSSIAN, Chosen, describe, scaled
 from ._likelihood import Problem
 from ._model import GaussianProcess
@@ -72,55 +72,57 @@ def fit_gp(
     runs = as_runs(x, y)
     tol = tolerance(tol)
     check_limit(runs.y.size, MAX_VALUES, "the number of values in y", "fit the outputs in groups")
-    table = prepare(runs, transformed(runs, None), covariance, trend, fixed=fixed)
+    training = prepare(runs, transformed(runs, None), covariance, trend, fixed=fixed)
     known = not isinstance(noise, bool | np.bool_)
     if known or fixed:
-        table = _on_one_scale(table, fixed)
-    sites = table.groups.sites(table.points, table.values)
+        training = _on_one_scale(training, fixed)
+    sites = training.groups.sites(training.points, training.values)
     correction = 0.0
     if known:
-        variances = known_noise(noise, runs) / table.unit[0] ** 2
-        sites, shape, correction = _weighted(table, sites, variances)
+        variances = known_noise(noise, runs) / training.unit[0] ** 2
+        sites, shape, correction = _weighted(training, sites, variances)
         level = variances.mean()
     else:
         if not noise:
-            check_agreement(table.groups, table.values, runs.rows)
+            check_agreement(training.groups, training.values, runs.rows)
         sites, shape = without_copies(sites, bool(noise))
         level = on_host(shape)[0]
 
     profiled = not (known or fixed)
     scale = "profiled" if profiled else "fitted" if not fixed else "known" if known else "fixed"
-    problem = Problem(table.covariance, sites, shape, table.trend, scale)
+    problem = Problem(training.covariance, sites, shape, training.trend, scale)
     found = search(problem, tol)
     fit = fitted(problem, found, profiled)
     nugget = on_host(fit.nugget)
     fit = fit._replace(log_likelihood=on_host(fit.log_likelihood) + correction)
     part = Part(fit, found, Noise(to_device(nugget * level)), nugget * on_host(shape), np.ones(()))
     kind = "known" if known else "constant" if noise else "none"
-    return build("Gaussian process", table, stack([part]), None, fit.dof if profiled else None, noise=kind)
+    return build("Gaussian process", training, stack([part]), None, fit.dof if profiled else None, noise=kind)
 
 
-def _on_one_scale(table: Table, fixed: bool) -> Table:
+def _on_one_scale(training: Training, fixed: bool) -> Training:
     """Give all outputs one unit, since a known variance is the same number for each."""
-    xp = namespace(table.unit)
-    unit = xp.sqrt((table.unit**2).mean())
-    covariance = table.covariance
+    xp = namespace(training.unit)
+    unit = xp.sqrt((training.unit**2).mean())
+    covariance = training.covariance
     if fixed:
         covariance = scaled(covariance, to_device(unit**-2))
-    values = table.values * (table.unit / unit)[None, :]
-    return table._replace(values=values, unit=unit * xp.ones_like(table.unit), covariance=covariance)
+    values = training.values * (training.unit / unit)[None, :]
+    return training._replace(values=values, unit=unit * xp.ones_like(training.unit), covariance=covariance)
 
 
-def _weighted(table: Table, sites: Sites, variances: Data) -> tuple[Sites, jax.Array, Data]:
+def _weighted(training: Training, sites: Sites, variances: Data) -> tuple[Sites, jax.Array, Data]:
     """Merge replicates by their precisions. Also gives the log likelihood of their scatter."""
-    groups, xp = table.groups, namespace(variances, table.values, table.points)
+    groups, xp = training.groups, namespace(variances, training.values, training.points)
     if not is_traced(variances, groups.site) and (exact := variances == 0).any():
-        check_agreement(groups._replace(site=groups.site[exact]), table.values[exact], table.runs.rows[exact])
+        check_agreement(
+            groups._replace(site=groups.site[exact]), training.values[exact], training.runs.rows[exact]
+        )
     variances = variances[:, None] + float(np.finfo(float_type()).eps) ** 2
-    means, total = groups.average(table.values, 1 / variances), groups.total(1 / variances)
+    means, total = groups.average(training.values, 1 / variances), groups.total(1 / variances)
     present = total[:, 0] > 0
     shape = 1 / xp.where(present, total[:, 0], 1)
-    squares = (table.values - groups.spread(means)) ** 2 / variances
+    squares = (training.values - groups.spread(means)) ** 2 / variances
     within = xp.where(present, xp.log(2 * math.pi * shape), 0).sum() - xp.log(2 * math.pi * variances).sum()
     merged = Sites(sites.points, to_device(present), to_device(means), to_device(np.zeros(means.shape)))
     return merged, to_device(shape), (within - squares.sum(axis=0)) / 2
@@ -148,15 +150,22 @@ def _by_output(values: Data) -> Data:
     return values.transpose(1, 0, 2).reshape(values.shape[1], -1)
 
 
-def _left_out_runs(table: Table, parts: Part) -> tuple[Data, Data]:
+def _left_out_runs(training: Training, parts: Part) -> tuple[Data, Data]:
     """The `(runs, k)` error of predicting each run without its site, and its variance, both standardised."""
     fit = parts.fit
-    values, residual, doubt, scale, unseen, inflation = on_host(
-        (fit.posterior.values, fit.residual, fit.doubt, fit.posterior.scale, parts.unseen, parts.inflation)
+    values, residual, epistemic, scale, unseen, inflation = on_host(
+        (
+            fit.posterior.values,
+            fit.residual,
+            fit.epistemic,
+            fit.posterior.scale,
+            parts.unseen,
+            parts.inflation,
+        )
     )
-    variance = (inflation[:, None] * doubt + unseen)[:, :, None] * scale[:, None, :]
-    spread = table.groups.spread
-    return table.values - spread(_by_output(values - residual)), spread(_by_output(variance))
+    variance = (inflation[:, None] * epistemic + unseen)[:, :, None] * scale[:, None, :]
+    spread = training.groups.spread
+    return training.values - spread(_by_output(values - residual)), spread(_by_output(variance))
 
 
 def _mixing(scores: Data) -> Data:
@@ -170,11 +179,11 @@ def _mixing(scores: Data) -> Data:
 
 
 def build(
-    title: str, table: Table, parts: Part, transform: str | None, dof: Any, /, **entries: Any
+    title: str, training: Training, parts: Part, transform: str | None, dof: Any, /, **entries: Any
 ) -> GaussianProcess:
     """The model of stacked `parts`. `entries` lead its report."""
-    runs, several, outputs = table.runs, table.runs.y.ndim == 2, table.values.shape[1]
-    error, variance = _left_out_runs(table, parts)
+    runs, several, outputs = training.runs, training.runs.y.ndim == 2, training.values.shape[1]
+    error, variance = _left_out_runs(training, parts)
     xp = namespace(error, variance)
     converged, likelihood, family, present = on_host(
         (parts.found.converged, parts.fit.log_likelihood, parts.found.family, parts.fit.posterior.present)
@@ -192,7 +201,7 @@ def build(
 
     covariances = parts.fit.posterior.mean.covariance
     if not isinstance(covariances, Chosen):
-        names = describe(table.covariance)
+        names = describe(training.covariance)
     elif is_traced(family):
         names = None
     else:
@@ -200,13 +209,13 @@ def build(
         names = names if separate else names[0]
     lengthscale = None
     if hasattr(covariances, "lengthscale"):
-        lengthscale = on_host(covariances.lengthscale) * on_host(table.columns.scale)[None, :]  # pyright: ignore[reportAttributeAccessIssue]
+        lengthscale = on_host(covariances.lengthscale) * on_host(training.columns.scale)[None, :]  # pyright: ignore[reportAttributeAccessIssue]
         if isinstance(covariances, Chosen):  # As `covariance.Gaussian` counts them.
             lengthscale = lengthscale * xp.where(family == GAUSSIAN, math.sqrt(2), 1.0)[:, None]
         lengthscale = lengthscale if separate else lengthscale[0]
-    active = on_host(table.active)
-    ignored = () if is_traced(active) else tuple(np.array(table.columns.labels)[active == 0].tolist())
-    root, spread = np.sqrt if xp is np else safe.sqrt, table.values.var(axis=0)
+    active = on_host(training.active)
+    ignored = () if is_traced(active) else tuple(np.array(training.columns.labels)[active == 0].tolist())
+    root, spread = np.sqrt if xp is np else safe.sqrt, training.values.var(axis=0)
     searched = Check(
         converged.all() & xp.isfinite(likelihood).all(),
         "the search for hyperparameters ran out of steps; try a simpler covariance or a larger tol",
@@ -217,26 +226,26 @@ def build(
         runs=len(runs.rows),
         missing=runs.missing,
         sites=(present[0] > 0.5).sum(),
-        training_sites=TRAINING_SITES if table.groups.size > TRAINING_SITES else None,
+        training_sites=TRAINING_SITES if training.groups.size > TRAINING_SITES else None,
         outputs=runs.outputs or (outputs if several else None),
         ignored=ignored,
         covariance=names,
         **entries,
         lengthscale=lengthscale,
-        log_likelihood=per_output(likelihood.reshape(-1) - len(runs.rows) * xp.log(table.unit)),
+        log_likelihood=per_output(likelihood.reshape(-1) - len(runs.rows) * xp.log(training.unit)),
         error=per_output((error**2).mean(axis=0) / xp.where(spread > 0, spread, 1)),
-        loo_rmse=per_output(root((error**2).mean(axis=0)) * table.unit),
+        loo_rmse=per_output(root((error**2).mean(axis=0)) * training.unit),
         loo_coverage_90=per_output(xp.where(xp.abs(scores) < 1.6449, 1.0, 0.0).mean(axis=0)),
     )
     return GaussianProcess(
-        _columns=table.columns,
-        _active=to_device(table.active),
-        _design=to_device(table.groups.first(runs.x)),
+        _columns=training.columns,
+        _active=to_device(training.active),
+        _design=to_device(training.groups.first(runs.x)),
         _posteriors=parts.fit.posterior,
         _noises=parts.noise,
         _inflations=to_device(parts.inflation),
-        _centre=to_device(table.centre),
-        _unit=to_device(table.unit),
+        _centre=to_device(training.centre),
+        _unit=to_device(training.unit),
         _dof=dof,
         _mixing=to_device(_mixing(scores)) if separate else None,
         report=report,

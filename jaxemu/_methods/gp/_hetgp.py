@@ -14,7 +14,7 @@ from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu_kernels.staging import kernel
 
-from ._data import Table, prepare, tolerance, transformed
+from ._data import Training, prepare, tolerance, transformed
 from ._fit import Part, build, stack, without_copies
 from ._likelihood import Problem
 from ._model import GaussianProcess
@@ -73,10 +73,10 @@ def fit_hetgp(
     values = transformed(runs, transform)
     outputs, remedy = values.shape[1], "fit the outputs in groups, or use fit_gp, where they share one factor"
     check_limit(outputs, MAX_OUTPUTS, "the number of columns of y", remedy)
-    table = prepare(runs, values, covariance, trend)
-    check_limit(outputs * table.groups.size**2, MAX_FACTOR_ENTRIES, "outputs times sites squared", remedy)
-    if method == "pr-se" and not is_traced(table.groups.site):
-        replicated = int((np.bincount(table.groups.site) > 1).sum())
+    training = prepare(runs, values, covariance, trend)
+    check_limit(outputs * training.groups.size**2, MAX_FACTOR_ENTRIES, "outputs times sites squared", remedy)
+    if method == "pr-se" and not is_traced(training.groups.site):
+        replicated = int((np.bincount(training.groups.site) > 1).sum())
         if replicated < 2:
             raise InputError(
                 f"method='pr-se' needs replicates at two or more sites, but x has them at {replicated}; "
@@ -84,20 +84,20 @@ def fit_hetgp(
             )
 
     def one(column: Data) -> tuple[Part, Any]:
-        sites, shape = without_copies(table.groups.sites(table.points, column[:, None]), True)
-        problem = Problem(table.covariance, sites, shape, table.trend)
+        sites, shape = without_copies(training.groups.sites(training.points, column[:, None]), True)
+        problem = Problem(training.covariance, sites, shape, training.trend)
         if method == "auto":
             return _auto(problem, tol)
         if method == "pr-se":
             return _partial_replication(problem, tol), None
         if method == "er-se":
-            return _enhanced_replication(problem, table, column, iterations, tol), None
+            return _enhanced_replication(problem, training, column, iterations, tol), None
         return _final(problem, search(problem, tol), None, True), None
 
-    if outputs > 1 and is_traced(table.values, table.points, table.covariance, results=True):
-        parts, gains = lax.map(one, to_device(table.values.T))
+    if outputs > 1 and is_traced(training.values, training.points, training.covariance, results=True):
+        parts, gains = lax.map(one, to_device(training.values.T))
     else:
-        parts, gains = stack([one(table.values[:, i]) for i in range(outputs)])
+        parts, gains = stack([one(training.values[:, i]) for i in range(outputs)])
     entries: dict[str, Any] = {"method": method, "transform": transform}
     if gains is not None:
         gains, inflation = on_host((gains, parts.inflation))
@@ -106,7 +106,7 @@ def fit_hetgp(
             entries["noise"] = kinds if outputs > 1 else kinds[0]
         pick = slice(None) if runs.y.ndim == 2 else 0
         entries |= {"varying_noise_gain": gains[pick], "epistemic_inflation": inflation[pick]}
-    return build("Heteroscedastic Gaussian process", table, parts, transform, None, **entries)
+    return build("Heteroscedastic Gaussian process", training, parts, transform, None, **entries)
 
 
 def _with_shape(problem: Problem, shape: jax.Array) -> Problem:
@@ -115,10 +115,10 @@ def _with_shape(problem: Problem, shape: jax.Array) -> Problem:
 
 def _final(problem: Problem, found: Found, noise: Noise | None, converged: Any) -> Part:
     fit = fitted(problem, found)
-    nugget, shape, settled, converged = on_host((fit.nugget, problem.shape, found.converged, converged))
+    nugget, shape, searched, converged = on_host((fit.nugget, problem.shape, found.converged, converged))
     level = to_device(nugget * namespace(shape).where(shape.max() > 0, 1.0, 0.0))
     final = Noise(level) if noise is None else eqx.tree_at(lambda n: n.level, noise, level)
-    return Part(fit, found._replace(converged=settled & converged), final, nugget * shape, np.ones(()))
+    return Part(fit, found._replace(converged=searched & converged), final, nugget * shape, np.ones(()))
 
 
 @kernel()
@@ -165,13 +165,15 @@ def _fitted_means(fit: Fitted) -> jax.Array:
 
 
 def _enhanced_replication(
-    problem: Problem, table: Table, column: Data, iterations: int, tol: float | None
+    problem: Problem, training: Training, column: Data, iterations: int, tol: float | None
 ) -> Part:
     part = _final(problem, search(problem, tol), None, True)
     for _ in range(iterations):
-        squares = (column[:, None] - table.groups.spread(on_host(_fitted_means(part.fit)))) ** 2  # Eq. 3
+        squares = (column[:, None] - training.groups.spread(on_host(_fitted_means(part.fit)))) ** 2  # Eq. 3
         logs = namespace(squares).log(squares + 1e-10 * squares.mean() + 1e-30)
-        varying, noise, converged = _secondary(problem, table.groups.sites(table.points, logs), 1.0, tol)
+        varying, noise, converged = _secondary(
+            problem, training.groups.sites(training.points, logs), 1.0, tol
+        )
         converged = on_host(converged) & part.found.converged
         part = _final(varying, refine(varying, part.found, tol), noise, converged)
     return part
@@ -208,7 +210,7 @@ def _adopt(problem: Problem, learned: Learned, gain: jax.Array) -> tuple[Problem
 
 @kernel()
 def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted, jax.Array, jax.Array]:
-    """Scale the doubt and the noise so that they best predict left-out runs.
+    """Scale the epistemic variance and the noise so that they best predict left-out runs.
 
     Returns the fit at its new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
     """
@@ -219,7 +221,7 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted
 
     def step(_: jax.Array, logs: jax.Array) -> jax.Array:
         """Fisher scoring on the logs of the two factors, under a normal prior of variance 0.5."""
-        parts = jnp.exp(logs)[:, None] * jnp.stack([fit.doubt, noise / counts])
+        parts = jnp.exp(logs)[:, None] * jnp.stack([fit.epistemic, noise / counts])
         variance = parts.sum(axis=0)
         shares = present[None, :] * parts / variance[None, :]
         within = (scatter / jnp.where(noise > 0, noise, 1)).sum() * jnp.exp(-logs[1]) - repeats.sum()
@@ -228,16 +230,16 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted
         curvature = shares @ shares.T / 2 + jnp.diag(last * repeats.sum() / 2 + 1 / 0.5)
         return logs + 0.7 * jnp.clip(jnp.linalg.solve(curvature, slope), -1, 1)
 
-    doubt_factor, noise_factor = jnp.exp(lax.fori_loop(0, 30, step, jnp.zeros(2, scale.dtype)))
+    epistemic_factor, noise_factor = jnp.exp(lax.fori_loop(0, 30, step, jnp.zeros(2, scale.dtype)))
     # The hyperparameters have seen every site, so leave-one-out errors are still a little too small.
     inputs = (sites.points != 0).any(axis=0).sum().astype(scale.dtype)
     optimism = 2 * (inputs + 2) / present.sum()  # Akaike's count, as a share of the variance.
-    variance = doubt_factor * fit.doubt + noise_factor * noise / counts
-    extra = optimism * present.sum() / (present @ (fit.doubt / variance))
+    variance = epistemic_factor * fit.epistemic + noise_factor * noise / counts
+    extra = optimism * present.sum() / (present @ (fit.epistemic / variance))
     change = (sites.counts.sum() * jnp.log(noise_factor) + fit.dof * (1 / noise_factor - 1)) / 2
     posterior = eqx.tree_at(lambda p: p.scale, fit.posterior, scale * noise_factor)
     fit = fit._replace(posterior=posterior, log_likelihood=fit.log_likelihood - change)
     # Below ten sites an input, the lengthscales overfit in a way that leaving one site out cannot show. Of many
     # inputs few are taken to matter. The rule is empirical; `bench.studies.hetgp` checks it on random functions.
     sparsity = 10 * jnp.minimum(inputs, 4 * jnp.log1p(inputs)) / present.sum()
-    return fit, jnp.clip(sparsity, 1, 10) * (doubt_factor + extra) / noise_factor, noise
+    return fit, jnp.clip(sparsity, 1, 10) * (epistemic_factor + extra) / noise_factor, noise

@@ -122,7 +122,7 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
     terms = basis(sites.points, problem.trend) * present[:, None]
     solution = kriging.solve(factor, terms, sites.means)
 
-    # Outputs are averaged, as they are seldom independent evidence. A constant one has no say.
+    # Outputs are averaged, as they are seldom independent evidence. A constant one has no weight.
     varies = ((sites.means != 0) | (sites.scatter != 0)).any(axis=0) | (not problem.profiled)
     share = varies.astype(noise.dtype)
     share = share / jnp.maximum(share.sum(), 1)
@@ -158,5 +158,5 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
     # Each output's level is refitted, so that families are compared on what calibration cannot mend.
     level = present @ squares / present.sum() + float(jnp.finfo(noise.dtype).eps) ** 2
     score = (share.sum() * (present @ jnp.log(variance)) + present.sum() * (share @ jnp.log(level))) / 2
-    strain = jnp.diagonal(inverse) @ present / present.sum()
-    return value / 2, gradient, jnp.stack([score, strain])
+    conditioning = jnp.diagonal(inverse) @ present / present.sum()
+    return value / 2, gradient, jnp.stack([score, conditioning])

@@ -85,7 +85,7 @@ class GaussianProcess(Sequential):
     def _relative_noise(self, points: jax.Array) -> jax.Array:
         return self._each(lambda p, noise, _: jnp.outer(noise(self._masked(points)), p.scale))
 
-    def _relative_doubt(self, points: jax.Array) -> jax.Array:
+    def _relative_epistemic(self, points: jax.Array) -> jax.Array:
         return self._each(
             lambda p, _, inflation: jnp.outer(p.variance(self._masked(points)), p.scale * inflation)
         )
@@ -94,10 +94,12 @@ class GaussianProcess(Sequential):
         return self._shaped(self._relative_noise(points) * self._unit[None, :] ** 2)
 
     def _epistemic_variance(self, points: jax.Array) -> jax.Array:
-        return self._shaped(self._relative_doubt(points) * self._unit[None, :] ** 2)
+        return self._shaped(self._relative_epistemic(points) * self._unit[None, :] ** 2)
 
     def _deviation(self, points: jax.Array) -> jax.Array:
-        return self._unit[None, :] * safe.sqrt(self._relative_doubt(points) + self._relative_noise(points))
+        return self._unit[None, :] * safe.sqrt(
+            self._relative_epistemic(points) + self._relative_noise(points)
+        )
 
     def _replicable(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         first = jax.tree.map(lambda leaf: leaf[0], self._posteriors)

@@ -1,7 +1,7 @@
 """How the noise varies with the inputs, and the default way to learn it.
 
 Scatter within a site is Gamma distributed, and a site's leave-one-out residual is normal with the noise of
-its mean plus the doubt of the prediction. The log variance is a Gaussian process of low rank under this
+its mean plus the variance of the prediction. The log variance is a Gaussian process of low rank under this
 likelihood, with lengthscales from Laplace's approximation of the evidence. Its inputs are x and the last fit's
 mean, since noise often follows the level of the response, which is one direction to learn instead of d.
 """
@@ -12,12 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxemu._methods.optimise import at_minimum, by_autodiff, minimise
 from jaxemu._saved import saved
 from jaxemu.covariance import Matern
 from jaxemu_kernels.gp import correlation, kriging
 from jaxemu_kernels.staging import kernel
 
-from ._optimise import at_minimum, minimise
 from ._posterior import Fitted, Surface
 from ._sites import Sites, spread_subset
 
@@ -65,7 +65,7 @@ class _Evidence(NamedTuple):
     counts: jax.Array
     scatter: jax.Array
     squares: jax.Array
-    doubt: jax.Array
+    epistemic: jax.Array
     information: jax.Array
     """Each site's Fisher information on its log variance, at the last fit's noise."""
 
@@ -73,7 +73,7 @@ class _Evidence(NamedTuple):
         """Each site's negative log likelihood."""
         present = jnp.minimum(self.counts, 1)
         noise = jnp.exp(jnp.clip(log_noise, -30, 30))
-        variance = self.doubt + noise / jnp.maximum(self.counts, 1)
+        variance = self.epistemic + noise / jnp.maximum(self.counts, 1)
         within = (self.counts - present) * (log_noise + _FLOOR / noise) + self.scatter / noise
         return (within + present * (jnp.log(variance) + self.squares / variance)) / 2
 
@@ -123,8 +123,7 @@ def _negative_evidence(position: jax.Array, evidence: _Evidence) -> jax.Array:
     return evidence.loss((design @ weights)[:, 0]).sum() + (penalty + kriging.log_determinant(posterior)) / 2
 
 
-def _objective(position: jax.Array, evidence: _Evidence) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return *jax.value_and_grad(_negative_evidence)(position, evidence), jnp.zeros(2, position.dtype)
+_objective = by_autodiff(_negative_evidence)
 
 
 class Learned(NamedTuple):
@@ -146,7 +145,7 @@ def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
     # A site's own run must not reach the input that predicts its noise.
     features = jnp.concatenate([sites.points, sites.means - last.residual], axis=1)
     index, real = spread_subset(sites.points, present, sites.means[:, 0], min(RANK, len(present)))
-    part = last.posterior.noise / (last.posterior.noise + last.doubt)
+    part = last.posterior.noise / (last.posterior.noise + last.epistemic)
     evidence = _Evidence(
         features,
         features[index],
@@ -154,7 +153,7 @@ def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
         sites.counts,
         sites.scatter[:, 0] / unit,
         last.residual[:, 0] ** 2 / unit + _FLOOR / counts,
-        last.doubt * last.posterior.scale[0] / unit,
+        last.epistemic * last.posterior.scale[0] / unit,
         present * (counts - 1 + part**2) / 2,
     )
     start = jnp.concatenate([_centre(evidence), jnp.zeros(len(real) + 1, real.dtype)])

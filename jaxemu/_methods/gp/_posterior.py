@@ -108,7 +108,7 @@ class Fitted(NamedTuple):
     """`(k,)`, of all runs, at the fitted trend and scale."""
     residual: jax.Array
     """`(n, k)` leave-one-out residuals of the sites' means."""
-    doubt: jax.Array
+    epistemic: jax.Array
     """`(n,)` relative variances of those predictions, without noise."""
     jitter: jax.Array
 
@@ -135,6 +135,6 @@ def fitted(problem: Problem, found: Found, student: bool = False) -> Fitted:
     log_likelihood = -(determinant + sites.counts.sum() * jnp.log(2 * math.pi * scale) + misfit / scale) / 2
 
     residual, variance = posterior.leave_one_out()
-    doubt = jnp.maximum(variance - posterior.noise, share * variance)
+    epistemic = jnp.maximum(variance - posterior.noise, share * variance)
     posterior = eqx.tree_at(lambda p: p.scale, posterior, scale)
-    return Fitted(posterior, nugget, dof, log_likelihood, residual, doubt, share)
+    return Fitted(posterior, nugget, dof, log_likelihood, residual, epistemic, share)

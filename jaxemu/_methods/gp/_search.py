@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxemu._methods.optimise import Minimum, at_minimum, minimise, select
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import float_type, is_traced, to_device
 from jaxemu_kernels.staging import kernel
 
 from ._families import FAMILIES, GAUSSIAN, Chosen, pack
 from ._likelihood import Problem, jitter, objective
-from ._optimise import Minimum, at_minimum, minimise, select
 from ._sites import Sites, spread_subset
 
 SCREENING_SITES = 256
@@ -66,7 +66,7 @@ def _descend(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Fou
     """Run the slots in turn. Returns the leader, and where each family ended if the slots were a screening."""
     problem, starts, slots = lax.stop_gradient((problem, starts, slots))
     # The Gaussian family is dropped where it is so near singular that rounding would shape the fit.
-    strain_limit = jnp.minimum(1e8, 0.01 / jitter(problem.sites.present))
+    conditioning_limit = jnp.minimum(1e8, 0.01 / jitter(problem.sites.present))
 
     def run(carry: tuple, row: tuple[jax.Array, jax.Array]) -> tuple[tuple, jax.Array]:
         (leader, leading, anchor, spent), (start, (warm, family, budget, tol)) = carry, row
@@ -74,7 +74,7 @@ def _descend(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Fou
         start = jnp.where(resume, leader.position, start + warm * anchor)
         family = jnp.where(resume, leading, family)
         found = minimise(objective, with_family(problem, family), start, budget, tol)
-        sound = (family != GAUSSIAN) | (found.score[1] < strain_limit)
+        sound = (family != GAUSSIAN) | (found.score[1] < conditioning_limit)
         better = jnp.where(
             family == leading,
             resume | (found.value < leader.value - 0.1),
@@ -94,7 +94,7 @@ def _descend(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Fou
     return Found(leader.position, family, leader.converged, spent), jnp.concatenate([anchor[None], others])
 
 
-def _table(slots: list[_Slot]) -> jax.Array:
+def _schedule(slots: list[_Slot]) -> jax.Array:
     idle = [_Slot(True, 0, 0, 0.0)] * (_SLOTS - len(slots))
     return to_device(np.array(slots + idle, float))
 
@@ -156,12 +156,12 @@ def search(problem: Problem, tol: float | None) -> Found:
     if choosing:
         slots += [_Slot(True, family, 100, _ROUGH) for family in range(1, len(FAMILIES))]
     polish = _Slot(True, -1, _BUDGET, tol)
-    found, ends = _descend(screen, _first_starts(screen), _table([*slots, polish] if small else slots))
+    found, ends = _descend(screen, _first_starts(screen), _schedule([*slots, polish] if small else slots))
     if not small and not choosing:
         return refine(problem, found, tol)
     if not small:
         slots = [_Slot(False, 0, _BUDGET, _ROUGH), *(_Slot(True, f, 1, 0) for f in range(len(FAMILIES)))]
-        found = _descend(problem, *_second_plan(found, ends, _table([*slots, polish])))[0]
+        found = _descend(problem, *_second_plan(found, ends, _schedule([*slots, polish])))[0]
     return _differentiable(problem, found)
 
 
@@ -170,7 +170,7 @@ def refine(problem: Problem, found: Found, tol: float | None) -> Found:
     progress.step("refining the hyperparameters")
     problem = _at_most(problem, TRAINING_SITES)
     slots = [_Slot(False, 0, _BUDGET, default_tolerance(len(problem.shape)) if tol is None else tol)]
-    return _differentiable(problem, _descend(problem, *_resume_plan(found, _table(slots)))[0])
+    return _differentiable(problem, _descend(problem, *_resume_plan(found, _schedule(slots)))[0])
 
 
 def _differentiable(problem: Problem, found: Found) -> Found:

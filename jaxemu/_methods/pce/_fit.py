@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_runs
+from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial import exponents
 from jaxemu._methods.polynomial.basis import Basis, Space
-from jaxemu._methods.polynomial.curves import Curves, standardise
+from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._model.report import Check, judged
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu_kernels.polynomial.regression import least_squares

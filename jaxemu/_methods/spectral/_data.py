@@ -7,8 +7,9 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import Names, as_array, as_points, column_names
 from jaxemu._inputs.columns import by_name
+from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.basis import Space
-from jaxemu._methods.polynomial.curves import Curves, standardise
+from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._staging.tracing import Data, float_type, namespace, on_host
 
 MAX_VALUES = 2**28

@@ -1,6 +1,6 @@
 """A latent law with unit covariance and given third cumulants: a fitted quadratic map of normal noise."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxemu._errors import InputError
+from jaxemu._methods.optimise import by_autodiff, minimise
 from jaxemu._model.latent_law import Law
 from jaxemu._saved import saved
 from jaxemu_kernels import safe
@@ -71,11 +72,12 @@ def _best_shape(weights: jax.Array, target: jax.Array) -> jax.Array:
     # true weights then decide what to give up of one that cannot.
     def stage(shape: jax.Array, setting: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         weights, steps = setting
-        scale = jnp.sqrt(weights + 1e-4)
-        start = jnp.where(_loss(shape, weights, target) <= ((weights * target) ** 2).sum() / 8, shape, 0)
-        return _minimise(
-            lambda free: _loss(free / scale, weights, target), start * scale, steps
-        ) / scale, None
+        scale, size = jnp.sqrt(weights + 1e-4), ((weights * target) ** 2).sum()
+        start = jnp.where(_loss(shape, weights, target) <= size / 8, shape, 0)
+        objective = by_autodiff(lambda free, _: _loss(free.reshape(shape.shape) / scale, weights, target))
+        negligible = float(jnp.finfo(shape.dtype).eps) ** 2 * size
+        found = minimise(objective, None, (start * scale).ravel(), steps, 0.0, negligible=negligible)
+        return found.position.reshape(shape.shape) / scale, None
 
     settings = jnp.stack([jnp.minimum(1e3 * weights, 1), weights]), jnp.array(_STEPS, jnp.int32)
     return cumulants.symmetrised(lax.scan(stage, jnp.zeros_like(target), settings)[0])
@@ -96,39 +98,3 @@ def _best_shape_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tupl
 
     # `cg` alone cannot be transposed here.
     return shape, cumulants.symmetrised(lax.custom_linear_solve(curvature, -push, solve, symmetric=True))
-
-
-class _Search(NamedTuple):
-    point: jax.Array
-    value: jax.Array
-    direction: jax.Array
-    memory: Any
-    taken: jax.Array
-
-
-def _minimise(loss: Any, start: jax.Array, steps: jax.Array) -> jax.Array:
-    """L-BFGS that shortens a step which fails. It traces the loss once, where a line search would thrice."""
-    import optax
-
-    lbfgs, eps = optax.scale_by_lbfgs(memory_size=12), float(jnp.finfo(start.dtype).eps)
-
-    def step(state: _Search) -> _Search:
-        trial = state.point - state.direction
-        value, slope = jax.value_and_grad(loss)(trial)
-
-        def accept() -> _Search:
-            with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer types.
-                direction, memory = lbfgs.update(slope, state.memory, trial)
-            direction = jnp.asarray(direction)
-            direction *= jnp.sign(jnp.vdot(direction, slope)) / jnp.maximum(1, 4 * jnp.abs(direction).max())
-            return _Search(trial, value, direction, memory, state.taken + 1)
-
-        shorter = state._replace(direction=state.direction / 3, taken=state.taken + 1)
-        return lax.cond(value < state.value, accept, lambda: shorter)
-
-    def unfinished(state: _Search) -> jax.Array:
-        return (state.taken == 0) | ((jnp.abs(state.direction).max() > 10 * eps) & (state.taken < steps))
-
-    far = jnp.array(jnp.inf, start.dtype)
-    first = _Search(start, far, jnp.zeros_like(start), lbfgs.init(start), jnp.zeros((), jnp.int32))
-    return lax.while_loop(unfinished, step, first).point

@@ -115,8 +115,8 @@ def test_many_outputs_have_the_student_t_posterior():
     y = np.stack([Y, 5 - 3 * Y**2, np.full(len(X), 7.0)], axis=1)
     model = je.fit_gp(X, y, Matern([0.3, 0.5]), "linear", noise=True)
     covariance, noise, dof = model.prior_covariance[1], model.noise_variance(X)[:, 1], len(X) - 3
-    _, mean, doubt = dense(covariance, noise, X, y[:, 1], NEW, [0, 1])
-    law = stats.t(dof, mean, np.sqrt((np.diag(doubt) + noise[0]) * (dof - 2) / dof))
+    _, mean, epistemic = dense(covariance, noise, X, y[:, 1], NEW, [0, 1])
+    law = stats.t(dof, mean, np.sqrt((np.diag(epistemic) + noise[0]) * (dof - 2) / dof))
     assert_close(model.quantile(NEW, 0.99)[:, 1], law.ppf(0.99))
     assert_close(model.exceedance(NEW, 3.0)[:, 1], law.sf(3.0))
     assert_close(model.quantile(NEW, 0.99)[:, 2], 7)
@@ -148,9 +148,9 @@ def test_leave_one_out_equals_leaving_a_site_out():
     model = je.fit_hetgp(X, Y, method="er-se")
     left, noise = model.leave_one_out(), np.asarray(model.noise_variance(X))
     out = (left.x[4] == X).all(axis=1)
-    _, mean, doubt = dense(model.prior_covariance, noise[~out], X[~out], Y[~out], left.x[4:5])
+    _, mean, epistemic = dense(model.prior_covariance, noise[~out], X[~out], Y[~out], left.x[4:5])
     assert_close([left.y[4], left.mean[4]], [Y[out].mean(), mean[0]])
-    assert_close(left.variance[4], doubt[0, 0] + noise[out][0] / out.sum())
+    assert_close(left.variance[4], epistemic[0, 0] + noise[out][0] / out.sum())
 
 
 @pytest.mark.parametrize(

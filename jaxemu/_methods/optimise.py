@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxemu._types import PyTree
 from jaxemu_kernels.staging import precise
 
-Objective = Callable[[jax.Array, Any], tuple[jax.Array, jax.Array, jax.Array]]
+Objective = Callable[[jax.Array, PyTree], tuple[jax.Array, jax.Array, jax.Array]]
 """From parameters and a problem to a value in nats, its gradient, and two scores to carry along."""
 
 
@@ -27,36 +28,61 @@ class _State(NamedTuple):
     value: jax.Array
     score: jax.Array
     gradient: jax.Array
-    memory: Any
+    memory: PyTree
     direction: jax.Array
     step: jax.Array
     least: jax.Array
     """The smallest decrease that any direction so far has promised."""
     idle: jax.Array
     """Evaluations since the last progress."""
-    calm: jax.Array
+    within_tolerance: jax.Array
     """Successive steps that have met the tolerance."""
     evaluations: jax.Array
 
 
-def select(flag: jax.Array, first: Any, second: Any) -> Any:
+def select(flag: jax.Array, first: PyTree, second: PyTree) -> PyTree:
     """One of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
 
 
-def minimise(objective: Objective, problem: Any, start: jax.Array, budget: Any, tol: Any) -> Minimum:
+def by_autodiff(loss: Callable[[jax.Array, PyTree], jax.Array]) -> Objective:
+    """The objective of a plain `loss(position, problem)`, which carries no scores."""
+
+    def objective(position: jax.Array, problem: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return *jax.value_and_grad(loss)(position, problem), jnp.zeros(2, position.dtype)
+
+    return objective
+
+
+def minimise(
+    objective: Objective,
+    problem: PyTree,
+    start: jax.Array,
+    budget: jax.Array | int,
+    tol: jax.Array | float,
+    *,
+    negligible: jax.Array | float | None = None,
+) -> Minimum:
     """Descend until a step promises less than `tol` nats, rounding stops progress, or `budget` is spent.
 
     Optax's line searches would compile the objective three times, and judge by values, which cannot place a
     minimum closer than the root of the rounding error. Here a turn is one evaluation, and near the minimum
     the slope decides (Hager and Zhang's approximate Wolfe condition).
+
+    Args:
+        objective: The function to descend. The result carries no derivative; `at_minimum` adds one.
+        problem: Its second argument.
+        start: A vector of parameters, each of order one.
+        budget: The most evaluations to spend.
+        tol: In the units of the value.
+        negligible: A change of the value that rounding could have caused. The default suits a log likelihood.
     """
     import optax
 
     problem, start = lax.stop_gradient((problem, start))
     lbfgs = optax.scale_by_lbfgs(memory_size=24)
     budget = jnp.asarray(budget).astype(jnp.int32)
-    near = 1e-4 if start.dtype == jnp.float64 else 1e-2
+    near = (1e-4 if start.dtype == jnp.float64 else 1e-2) if negligible is None else negligible
     count = functools.partial(jnp.asarray, dtype=jnp.int32)
 
     def turn(old: _State) -> _State:
@@ -88,15 +114,15 @@ def minimise(objective: Objective, problem: Any, start: jax.Array, budget: Any, 
             jnp.minimum(1, 1.5 / jnp.abs(ascent).max()),
             jnp.where(progress, promise, old.least),
             jnp.where(progress, 0, old.idle + 1),
-            jnp.where(promise > tol, 0, old.calm + 1),
+            jnp.where(promise > tol, 0, old.within_tolerance + 1),
             old.evaluations,
         )
         secant = jnp.nan_to_num(before / (before - after), nan=0.1)
         shorter = old._replace(step=old.step * jnp.clip(secant, 0.1, 0.5), idle=old.idle + 3)
         return select(accept, moved, shorter)._replace(evaluations=old.evaluations + 1)
 
-    def settled(state: _State) -> jax.Array:
-        return (state.calm >= 2) | (state.idle >= 18)
+    def finished(state: _State) -> jax.Array:
+        return (state.within_tolerance >= 2) | (state.idle >= 18)
 
     zero, far = jnp.zeros_like(start), jnp.full((), jnp.inf, start.dtype)
     first = _State(
@@ -112,20 +138,20 @@ def minimise(objective: Objective, problem: Any, start: jax.Array, budget: Any, 
         count(0),
         count(0),
     )
-    last = lax.while_loop(lambda state: ~settled(state) & (state.evaluations < budget), turn, first)
-    converged = jnp.isfinite(last.value) & (settled(last) | (last.least < 1e-2))
+    last = lax.while_loop(lambda state: ~finished(state) & (state.evaluations < budget), turn, first)
+    converged = jnp.isfinite(last.value) & (finished(last) | (last.least < 1e-2))
     return Minimum(last.position, last.value, last.score, converged, last.evaluations)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def at_minimum(objective: Objective, problem: Any, position: jax.Array) -> jax.Array:
+def at_minimum(objective: Objective, problem: PyTree, position: jax.Array) -> jax.Array:
     """`position`, a minimiser, with the derivative in `problem` that the implicit function theorem gives."""
     return position
 
 
 @at_minimum.defjvp
 @precise
-def _at_minimum_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _at_minimum_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     problem, position = primals[0], at_minimum(objective, *primals)
 
     def column(direction: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """The model file: a zip of NumPy arrays and a JSON manifest. Loading runs no code from it."""
 
+import contextlib
 import dataclasses
 import importlib
 import io
@@ -17,12 +18,15 @@ import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import PathLike, as_path, replacing
+from jaxemu._model.training import held_out_of, keep, training_of
 from jaxemu._saved import CLASSES, Entry, Fields
 from jaxemu._staging.tracing import is_traced, to_device
 
 FORMAT_VERSION = 2
 MAX_ARRAY_BYTES = 2**34
 MAX_MANIFEST_BYTES = 2**24
+_ON_HOST = ("training", "training.columns", "predictions")
+"""The classes whose arrays stay in NumPy with all their digits, whatever JAX's precision."""
 
 
 def save(path: PathLike, model: Any) -> None:
@@ -35,6 +39,12 @@ def save(path: PathLike, model: Any) -> None:
         raise InputError("model is being traced; save it outside jit, vmap and grad")
     arrays: list[np.ndarray] = []
     tree = _encode(model, arrays)
+    # A fit with an argument that is code cannot be repeated from a file, but the model itself can be saved.
+    for name, record in (("training", training_of(model)), ("held_out", held_out_of(model))):
+        with contextlib.suppress(InputError):
+            more = list(arrays)
+            tree |= {} if record is None else {name: _encode(record, more)}
+            arrays = more
     check_limit(
         sum(a.nbytes for a in arrays), MAX_ARRAY_BYTES, "the model's size in bytes", "keep fewer modes"
     )
@@ -63,7 +73,10 @@ def load(path: PathLike) -> Any:
                 raise InputError("it is cut short or damaged")
             with zipfile.ZipFile(file) as archive:
                 manifest = _manifest(archive, os.fstat(file.fileno()).st_size)
-                return _decode(manifest["model"], archive, manifest["version"])
+                tree, version = manifest["model"], manifest["version"]
+                model = _decode(tree, archive, version)
+                records = (_decode(tree.get(name), archive, version) for name in ("training", "held_out"))
+                return keep(model, *records)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from error
     except OSError as error:
@@ -127,21 +140,23 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     return {"class": name, "fields": fields}
 
 
-def _decode(node: Any, archive: zipfile.ZipFile, version: int) -> Any:
+def _decode(node: Any, archive: zipfile.ZipFile, version: int, host: bool = False) -> Any:
     match node:
         case None | bool() | int() | float() | str():
             return node
         case {"array": int(index)}:
-            return _read_array(archive, f"{index}.npy")
+            array = _read_array(archive, f"{index}.npy")
+            return array if host else to_device(array) if array.dtype.kind == "f" else jax.device_put(array)
         case {"tuple": list(items)}:
-            return tuple(_decode(item, archive, version) for item in items)
+            return tuple(_decode(item, archive, version, host) for item in items)
         case {"list": list(items)}:
-            return [_decode(item, archive, version) for item in items]
+            return [_decode(item, archive, version, host) for item in items]
         case {"dict": dict(items)}:
-            return {name: _decode(item, archive, version) for name, item in items.items()}
+            return {name: _decode(item, archive, version, host) for name, item in items.items()}
         case {"class": str(name), "fields": dict(fields)}:
             _find(name)  # A model's own package brings in the classes of its parts.
-            return _build(name, _decode({"dict": fields}, archive, version), version)
+            host = name in _ON_HOST
+            return _build(name, _decode({"dict": fields}, archive, version, host), version)
     raise ValueError("the manifest has an entry of an unknown kind")
 
 
@@ -177,14 +192,13 @@ def _build(name: str, fields: Fields, version: int) -> eqx.Module:
     return module
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> jax.Array:
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     data = archive.read(name)
     stream = io.BytesIO(data)
     np.lib.format.read_magic(stream)
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
         raise ValueError(f"{name} does not hold the numbers that its header declares")
-    array = np.frombuffer(data, dtype, offset=stream.tell()).reshape(
+    return np.frombuffer(data, dtype, offset=stream.tell()).reshape(
         shape, order="F" if fortran_order else "C"
     )
-    return to_device(array) if dtype.kind == "f" else jax.device_put(array)

@@ -15,6 +15,8 @@ import pandas as pd
 from scipy import stats
 
 import jaxemu as je
+from jaxemu._model.predictive import normal
+from jaxemu._model.training import keep_held_out
 from jaxemu._storage import FORMAT_VERSION
 
 HERE = Path(__file__).parent
@@ -72,6 +74,9 @@ def models():
     return {
         "pce": lambda: je.fit_pce(
             x, smooth, [stats.lognorm(0.6, scale=0.4), stats.beta(2, 2)], degree=3, q=1
+        ),
+        "with-runs": lambda: keep_held_out(
+            je.fit_pce(x, smooth, degree=1, q=1), normal(jnp.zeros(24), jnp.ones(24)), smooth
         ),
         "spectral": lambda: je.fit_spectral(x, curves, modes=2, latent="kde"),
         "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),

@@ -10,6 +10,7 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_runs
 from jaxemu._model.report import Check, judged
+from jaxemu._model.training import refittable
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_host, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
@@ -37,6 +38,7 @@ class Part(NamedTuple):
     inflation: Data
 
 
+@refittable("noise")
 def fit_gp(
     x: Any,
     y: Any,

@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_choice, as_count, as_runs
+from jaxemu._model.training import refittable
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu_kernels.staging import kernel
@@ -29,6 +30,7 @@ _EVIDENCE = 2.0
 """Nats of leave-one-out score by which varying noise must beat constant noise."""
 
 
+@refittable()
 def fit_hetgp(
     x: Any,
     y: Any,

@@ -18,6 +18,7 @@ from jaxemu._model.distribution import as_distribution
 from jaxemu._model.emulator import whole_law
 from jaxemu._model.predictive import LogNormal, Predictive, Scaled, UnitStudent
 from jaxemu._model.report import Report
+from jaxemu._model.training import extend
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import to_device
 from jaxemu._types import Distribution, Shape
@@ -212,7 +213,8 @@ class GaussianProcess(Sequential):
         The hyperparameters and the noise function stay as fitted. `noise` gives the new runs' variances
         where they are known.
         """
-        return _sequential.update(self, x_new, by_name(y_new, self._outputs, "y_new"), noise)
+        updated = _sequential.update(self, x_new, by_name(y_new, self._outputs, "y_new"), noise)
+        return extend(self, updated, x_new, y_new, noise=noise)
 
 
 @kernel()

@@ -13,6 +13,7 @@ from jaxemu._methods.polynomial import exponents
 from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._model.report import Check, judged
+from jaxemu._model.training import refittable
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu_kernels.polynomial.regression import least_squares
 from jaxemu_kernels.staging import bucket, kernel
@@ -24,6 +25,7 @@ from ._search import Sizes, search, sparse_fits
 _FEW_SITES = 4
 
 
+@refittable()
 def fit_pce(
     x: Any,
     y: Any,

@@ -10,7 +10,9 @@ from jaxemu._inputs.columns import by_name
 from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.basis import Space
 from jaxemu._methods.polynomial.curves import Curves
+from jaxemu._model.training import Labelled
 from jaxemu._staging.tracing import Data, float_type, namespace, on_host
+from jaxemu._types import PyTree
 
 MAX_VALUES = 2**28
 
@@ -44,6 +46,13 @@ def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
         on_host(space.columns.standardise(flat)).reshape(points.shape), standard, seen.astype(standard.dtype)
     )
     return Trajectories(space, curves, centre, scale, int(lengths.sum()) - seen.sum())
+
+
+def as_given(x: PyTree, y: PyTree) -> tuple[Labelled, Labelled]:
+    """Known data in the caller's units: `(n, d)` shared points or `(R, n, d)`, and `(R, n)` values."""
+    values, lengths = _read_values(y)
+    points, names = _read_points(x, lengths)
+    return Labelled(np.array(points[0] if len(points) == 1 else points), names), Labelled(np.array(values))
 
 
 def _is_list_of_arrays(value: Any) -> bool:

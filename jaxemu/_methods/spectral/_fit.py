@@ -12,6 +12,7 @@ from jaxemu._methods.pce import Sizes
 from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._model.latent_law import Law, StandardNormal
 from jaxemu._model.report import Check, judged
+from jaxemu._model.training import refittable
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu.latent._fit import KINDS, fit_standard
@@ -21,13 +22,14 @@ from jaxemu_kernels.polynomial.regression import rounding_error
 from jaxemu_kernels.staging import bucket, kernel
 
 from ._coefficients import fit_coefficients, padded_terms
-from ._data import read_trajectories
+from ._data import as_given, read_trajectories
 from ._model import SpectralField
 from ._selection import Selection, select_jointly, select_separately
 
 _SELECTIONS = {"joint": select_jointly, "separate": select_separately}
 
 
+@refittable(trajectories=as_given)
 def fit_spectral(
     x: Any,
     y: Any,

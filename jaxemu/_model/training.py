@@ -1,0 +1,220 @@
+"""The runs that a model was fitted to and the call that fitted it, kept so that it can be cross-validated.
+
+The record stands beside the model and is no part of its pytree. So it keeps its float64 digits, gets no gradient
+and causes no compilation, and a model that `jit` or `jax.tree.map` has rebuilt, which may no longer be what the
+fit gave, has none. `save` writes it and `load` restores it.
+
+A fit takes part through `@refittable()`, and an `update` through `extend`. A fit that has cross-validated itself
+hands in the result with `keep_held_out`, which spares `validate` the refits.
+"""
+
+import copy
+import dataclasses
+import functools
+import importlib
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxemu._inputs.checks import Names, as_array, column_names
+from jaxemu._inputs.columns import by_name
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import Data, is_traced, to_device
+from jaxemu._types import Numbers, PyTree
+
+from .predictions import Predictions, predictions
+from .predictive import Predictive
+
+if TYPE_CHECKING:
+    from .emulator import Emulator
+
+P = ParamSpec("P")
+M = TypeVar("M")
+
+MAX_KEPT_VALUES = 2**24
+
+_FITS: dict[str, Callable[..., "Emulator"]] = {}
+_RECORDS: dict[int, "Training"] = {}
+_HELD_OUT: dict[int, Predictions] = {}
+
+
+@saved("training.columns")
+class Labelled(eqx.Module):
+    """An array or a frame as float64 numbers. A category is its position among its column's levels."""
+
+    values: np.ndarray
+    names: Names = None
+    levels: tuple[tuple[PyTree, ...] | None, ...] | None = None
+    """For each column of a frame with categories, its levels, or `None` if it holds numbers."""
+
+    @classmethod
+    def of(cls, table: PyTree) -> "Labelled":
+        names, levels = column_names(table), None
+        if hasattr(table, "to_frame"):
+            table = table.to_frame() if table.dtype.kind == "O" else table
+        if hasattr(table, "columns") and any(dtype.kind == "O" for dtype in table.dtypes):
+            columns, levels = zip(*(_coded(column) for _, column in table.items()), strict=True)
+            table = np.stack(columns, axis=1)
+        return cls(np.array(as_array(table, "the runs", missing=True)), names, levels)
+
+    def rows(self, index: np.ndarray | slice) -> PyTree:
+        """These rows in the form that the caller gave. Three axes are a list of tables."""
+        values = self.values[index]
+        if self.names is None and self.levels is None:
+            return values
+        import pandas as pd
+
+        if values.ndim == 1:
+            return pd.Series(values, name=self.names and self.names[0])
+        if values.ndim == 3:
+            return [dataclasses.replace(self, values=table).rows(slice(None)) for table in values]
+        frame = pd.DataFrame(values, columns=self.names and list(self.names))
+        for label, levels in zip(frame.columns, self.levels or (), strict=False):
+            if levels is not None:
+                frame[label] = pd.Categorical.from_codes(frame[label].to_numpy(int), pd.Index(levels))
+        return frame
+
+    def joined(self, table: PyTree) -> "Labelled":
+        """With more rows, which the model has already checked."""
+        table = by_name(table, self.names, "the new runs")
+        if self.levels is not None and hasattr(table, "columns"):
+            import pandas as pd
+
+            columns = [
+                pd.Index(levels).get_indexer(column) if levels and column.dtype.kind == "O" else column
+                for (_, column), levels in zip(table.items(), self.levels, strict=True)
+            ]
+            table = np.stack(columns, axis=1)
+        new = np.reshape(as_array(table, "the new runs", missing=True), (-1, *self.values.shape[1:]))
+        return dataclasses.replace(self, values=np.concatenate([self.values, new]))
+
+
+def _coded(column: PyTree) -> tuple[np.ndarray, tuple[PyTree, ...] | None]:
+    if column.dtype.name != "category":
+        try:
+            return np.asarray(as_array(column, "the runs", missing=True)), None
+        except ValueError:
+            column = column.astype("category")
+    return column.cat.codes.to_numpy(float), tuple(column.cat.categories.tolist())
+
+
+@saved("training")
+class Training(eqx.Module):
+    """The call `jaxemu.<fit>(x, y, **options, **per_run)`."""
+
+    fit: str
+    x: Labelled
+    """One run a row. For trajectories `(n, d)` shared points, or `(R, n, d)`."""
+    y: Labelled
+    """One run or one trajectory a row, with NaN where it is missing."""
+    options: dict[str, PyTree]
+    per_run: dict[str, np.ndarray]
+    """The arguments that have an entry for each run."""
+    trajectories: bool = False
+
+    def refit(self, rows: np.ndarray) -> "Emulator":
+        """The same fit, which makes all its choices anew, to these rows alone."""
+        getattr(importlib.import_module("jaxemu"), self.fit, None)  # Fits are imported at first use.
+        shared = self.trajectories and self.x.values.ndim == 2
+        own = {name: values[rows] for name, values in self.per_run.items()}
+        return _FITS[self.fit](
+            self.x.rows(slice(None) if shared else rows), self.y.rows(rows), **self.options, **own
+        )
+
+
+def training_of(model: object) -> Training | None:
+    """The record of the call that gave `model`, if there is one."""
+    return _RECORDS.get(id(model))
+
+
+def held_out_of(model: object) -> Predictions | None:
+    """What `keep_held_out` was given for `model`, with a run on the first axis."""
+    return _HELD_OUT.get(id(model))
+
+
+def keep(model: M, training: Training | None, held_out: Predictions | None = None) -> M:
+    """`model`, which from now on has these records."""
+    for records, record in ((_RECORDS, training), (_HELD_OUT, held_out)):
+        if record is not None:
+            records[id(model)] = record  # pyright: ignore[reportArgumentType]
+            weakref.finalize(model, records.pop, id(model), None)
+    return model
+
+
+def carry(old: object, new: M) -> M:
+    """`new`, which makes the same predictions as `old`, with the records of `old`."""
+    return keep(new, training_of(old), held_out_of(old))
+
+
+def keep_held_out(model: M, law: Predictive, y: Data) -> M:
+    """`model`, whose fit predicted its runs `y` by `law` when it left out their sites.
+
+    `y` is `(n,)` or `(n, k)`, in the caller's order and units and without the rows that had NaN, and `law` has that
+    batch shape. Nothing that was tuned on a run, such as where to stop training, may have gone into its law.
+    """
+    if is_traced(model, law, y):
+        return model
+    found = jax.device_get(predictions(law, to_device(y[None])))
+    return keep(model, None, jax.tree.map(lambda a: a[0], found))
+
+
+def extend(old: object, new: M, x: Numbers, y: Numbers, **per_run: "Numbers | None") -> M:
+    """`new`, which is `old` updated with these runs, with a record of all the runs."""
+    record = training_of(old)
+    if record is None or is_traced(new, x, y, per_run):
+        return new
+    before, runs = len(record.y.values), record.y.joined(y)
+    own, options = dict(record.per_run), dict(record.options)
+    for name, given in per_run.items():
+        if given is None and name not in own:
+            continue
+        earlier = own[name] if name in own else options.pop(name, False)
+        if isinstance(earlier, bool | np.bool_):  # No one call of the fit describes such runs.
+            return new
+        later = np.nanmean(earlier) if given is None else np.ravel(np.asarray(given, float))
+        own[name] = np.r_[np.broadcast_to(earlier, before), np.broadcast_to(later, len(runs.values) - before)]
+    return keep(new, Training(record.fit, record.x.joined(x), runs, options, own))
+
+
+def refittable(
+    *per_run: str, trajectories: Callable[[PyTree, PyTree], tuple[Labelled, Labelled]] | None = None
+) -> Callable[[Callable[P, M]], Callable[P, M]]:
+    """Let the models of a public fit, whose first arguments are `x` and `y`, keep a record of the call.
+
+    Args:
+        per_run: The arguments that may have an entry for each run.
+        trajectories: For a fit to trajectories, a function that reads its `x` and `y`.
+    """
+
+    def decorate(fit: Callable[P, M]) -> Callable[P, M]:
+        signature = inspect.signature(fit)
+
+        @functools.wraps(fit)
+        def call(*args: P.args, **kwargs: P.kwargs) -> M:
+            model, bound = fit(*args, **kwargs), signature.bind(*args, **kwargs)
+            if is_traced(model, results=True):
+                return model
+            options = dict(zip(signature.parameters, bound.args, strict=False)) | bound.kwargs
+            x, y = options.pop("x"), options.pop("y")
+            x, y = trajectories(x, y) if trajectories else (Labelled.of(x), Labelled.of(y))
+            if x.values.size + y.values.size > MAX_KEPT_VALUES:
+                return model
+            own = {
+                name: np.array(options.pop(name), float).ravel()
+                for name in per_run
+                if np.ndim(options.get(name))
+            }
+            options = {
+                k: copy.copy(v) if isinstance(v, list | dict | np.ndarray) else v for k, v in options.items()
+            }
+            return keep(model, Training(fit.__name__, x, y, options, own, trajectories is not None))
+
+        _FITS[fit.__name__] = fit  # pyright: ignore[reportArgumentType]
+        return call
+
+    return decorate

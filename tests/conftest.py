@@ -33,11 +33,11 @@ def pytest_configure(config):
         config.pluginmanager.import_plugin("cuda_lowering")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _room_for_compiled_code():
-    """Linux lets a process map 65,530 regions, and the whole suite in one process compiles more than that."""
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code(request):
+    """The library drops its compiled code when it has too much, which must not happen while a test counts."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    if hasattr(request.module, "compilations") and maps.exists() and maps.read_bytes().count(b"\n") > 38_000:
         jax.clear_caches()
 
 

@@ -44,6 +44,7 @@ def realisation(model, x, latent):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.slow
 def test_predictions_have_their_gradient_in_the_model_the_points_and_the_latent_vector(name, parts):
     def total(arguments):
         return sum(part(*arguments).sum() for part in parts)
@@ -71,6 +72,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.slow
 def test_other_models_pass_through_every_transformation_in_float32(name, float32):
     make, value = OTHERS[name]
     x = jnp.asarray(POINTS, jnp.float32)

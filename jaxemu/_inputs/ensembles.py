@@ -1,16 +1,15 @@
 """The check of an ensemble: several fields on one grid."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._staging.tracing import Data, is_traced
+from jaxemu._types import Numbers
 
 from .checks import as_array
 
 
-def as_ensemble(fields: Any, name: str, *, minimum: int = 1, grid: tuple[int, ...] | None = None) -> Data:
+def as_ensemble(fields: Numbers, name: str, *, minimum: int = 1, grid: tuple[int, ...] | None = None) -> Data:
     """`(R, *grid)` fields on 1 to 3 axes. NaN marks an inactive cell, which must be so in every field."""
     if isinstance(fields, list | tuple) and not is_traced(fields):
         shapes = [as_array(field, f"{name}[{i}]", missing=True).shape for i, field in enumerate(fields)]

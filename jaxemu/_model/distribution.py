@@ -3,8 +3,10 @@
 import functools
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxemu._inputs import tfp
 from jaxemu._types import Distribution, Shape
@@ -42,13 +44,29 @@ def _wrapper() -> Callable[[Predictive], Distribution]:
 
     class PredictiveLaw(tfd.Distribution):
         def __init__(self, law: Predictive, name: str = "PredictiveLaw") -> None:
-            self._law, self._batch = law, jax.eval_shape(law.mean)
-            parameters = {"law": law, "name": name}
-            super().__init__(self._batch.dtype, tfd.FULLY_REPARAMETERIZED, False, True, parameters, name=name)
+            self._law, dtype = law, jnp.result_type(float)
+            super().__init__(
+                dtype, tfd.FULLY_REPARAMETERIZED, False, True, {"law": law, "name": name}, name=name
+            )
 
-        @classmethod
-        def _parameter_properties(cls, dtype: object, num_classes: object = None) -> dict[str, object]:
-            return {"law": substrate.util.BatchedComponentProperties()}
+        @property
+        def _batch(self) -> jax.ShapeDtypeStruct:
+            return jax.eval_shape(self._law.mean)
+
+        def __getitem__(self, index: object) -> Distribution:
+            batch = self._batch.shape
+            rows = np.arange(np.prod(batch)).reshape(batch)[index]  # pyright: ignore[reportCallIssue, reportArgumentType]
+
+            def is_table(part: object) -> bool:
+                return isinstance(part, eqx.Module) and not isinstance(part, Predictive)
+
+            def take(part: jax.Array) -> jax.Array:
+                if is_table(part) or not part.ndim:
+                    return part
+                own = part.shape[len(batch) :]
+                return jnp.broadcast_to(part, batch + own).reshape(-1, *own)[rows]
+
+            return as_distribution(jax.tree.map(take, self._law, is_leaf=is_table))
 
         def _batch_shape(self) -> Shape:
             return self._batch.shape
@@ -86,4 +104,7 @@ def _wrapper() -> Callable[[Predictive], Distribution]:
         def _sample_n(self, n: int, seed: jax.Array) -> jax.Array:
             return _draw(self._law, seed, (int(n), *self._batch.shape), self._batch.dtype)
 
+    jax.tree_util.register_pytree_node(
+        PredictiveLaw, lambda own: ((own._law,), None), lambda _, parts: PredictiveLaw(*parts)
+    )
     return PredictiveLaw

@@ -1,6 +1,7 @@
 """The law of a simulator's output at given inputs."""
 
 import abc
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu._errors import InputError
+from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs import tfp
-from jaxemu._inputs.checks import Names, as_array, as_key, as_levels, as_list
+from jaxemu._inputs.checks import MAX_VALUES, Names, as_array, as_key, as_levels, as_list
 from jaxemu._inputs.columns import Columns, by_name
-from jaxemu._staging.tracing import to_device
+from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu._types import Distribution, Key, Numbers, Shape
-from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
 from .distribution import as_distribution
 from .latent_law import as_draws
@@ -117,9 +118,18 @@ class Emulator(eqx.Module):
         `"quantile"` and `"exceedance"` name those methods of the predictive laws.
         """
         points, shape = self._locate(x)
+        rows = len(arguments[0]) if axis and arguments else 1
+        size = rows * math.prod(self._output_shape)
+        check_limit(
+            size * len(points), MAX_VALUES, "the number of values in the result", "ask for it in parts"
+        )
+        padded = points if x is None else _padded(points, size, self, arguments)
+        full = shape if padded is points else padded.shape[:1]
         if method in ("quantile", "exceedance"):
-            return _of_laws(self, points, arguments[0], method, shape)
-        return _blockwise(self, points, arguments, method, axis, shape)
+            result = _of_laws(self, padded, arguments[0], method, full)
+        else:
+            result = _blockwise(self, padded, arguments, method, axis, full)
+        return result if padded is points else _trimmed(result, axis, shape)
 
     def mean(self, x: "Numbers | None" = None) -> jax.Array:
         """The mean of a new run at each point, `(n,)`."""
@@ -153,13 +163,20 @@ class Emulator(eqx.Module):
             given = wanted
         if wanted not in (given, given[1:]):
             raise InputError(f"y must have shape {wanted}, one run a row of x, but has shape {given}")
-        values = to_device(values.reshape(-1, len(points), *outputs))
-        return _log_prob(self, points, values, given[: len(given) - len(outputs)])
+        runs = values.reshape(-1, len(points), *outputs).swapaxes(0, 1)
+        lead = given[: len(given) - len(wanted)]
+        padded = points if x is None else _padded(points, runs.size // len(points), self, runs)
+        if padded is points:
+            return _log_prob(self, points, to_device(runs), lead + shape)
+        runs = runs[np.minimum(np.arange(len(padded)), len(points) - 1)]
+        return _trimmed(_log_prob(self, padded, to_device(runs), lead + padded.shape[:1]), len(lead), shape)
 
     def sample(self, key: Key, x: "Numbers | None" = None, *, num: int) -> jax.Array:
         """`(num, n)` new runs. Gradients flow to `x` and to the model."""
         points, shape = self._locate(x)
-        return _sample(self, as_key(key), points, as_draws(num, len(points)), shape)
+        return _sample(
+            self, as_key(key), points, as_draws(num, len(points) * math.prod(self._output_shape)), shape
+        )
 
     def distribution(self, x: "Numbers | None" = None) -> Distribution:
         """The law at each point as a TensorFlow Probability distribution with batch shape `(n,)`."""
@@ -170,6 +187,22 @@ class Emulator(eqx.Module):
 
     def _repr_html_(self) -> str:
         return self.report._repr_html_()
+
+
+def _padded(points: jax.Array, size: int, *others: object) -> jax.Array:
+    """`points` with the last one repeated up to one of a few sizes, so that a new number of them seldom compiles.
+
+    Results are padded and trimmed on the host, so large ones, with `size` values a point, are left as they are.
+    """
+    count = bucket(len(points), minimum=1, steps=1 if len(points) <= 512 else 4)
+    if count == len(points) or count * size > 2**20 or is_traced(points, others, results=True):
+        return points
+    return jax.device_put(np.pad(jax.device_get(points), ((0, count - len(points)), (0, 0)), mode="edge"))
+
+
+def _trimmed(result: jax.Array, axis: int, shape: Shape) -> jax.Array:
+    kept = jax.device_get(result)[(slice(None),) * axis + (slice(math.prod(shape)),)]
+    return jax.device_put(kept.reshape(kept.shape[:axis] + shape + kept.shape[axis + 1 :]))
 
 
 def unflatten(result: jax.Array, axis: int, shape: Shape) -> jax.Array:
@@ -227,7 +260,7 @@ def _of_laws(model: Emulator, points: jax.Array, values: jax.Array, method: str,
 
 @kernel("shape")
 def _log_prob(model: Emulator, points: jax.Array, values: jax.Array, shape: Shape) -> jax.Array:
-    model, rows = model._prepared(), (points, values.swapaxes(0, 1))
+    model, rows = model._prepared(), (points, values)
     logs = map_blocks(
         lambda r: model._log_prob(r[0], r[1].swapaxes(0, 1)), rows, size=model._block_size, axis=1
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import as_array, as_key
+from jaxemu._inputs.checks import MAX_VALUES, as_array, as_key
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.quasi import normal_points
 from jaxemu._staging.tracing import to_device
@@ -16,7 +16,7 @@ from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from .emulator import Emulator, unflatten
-from .latent_law import MAX_RESULT, Law, as_draws
+from .latent_law import Law, as_draws
 from .mixtures import Mixed
 from .predictive import Predictive, Scaled, normal
 from .report import Report
@@ -84,7 +84,7 @@ class RandomField(Emulator):
         return self._prepared()._predictive(points)
 
     def _prepared(self) -> Emulator:
-        return self if self._is_normal else _Sampled(field=self, latent=self._fixed_latent())
+        return self if self._is_normal else _Sampled(self, self._fixed_latent())  # pyright: ignore[reportCallIssue]
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         return self._draw(key, points, num, points.shape[:1])
@@ -104,7 +104,7 @@ class RandomField(Emulator):
         """The covariance of the smooth field between `x` and `x2` (by default `x` again), `(n, m)`."""
         first, shape = self._locate(x)
         second, shape2 = (first, shape) if x2 is None else self._locate(x2, "x2")
-        check_limit(len(first) * len(second), MAX_RESULT, "the number of covariances", "give fewer points")
+        check_limit(len(first) * len(second), MAX_VALUES, "the number of covariances", "give fewer points")
         return _covariance(self, first, second, shape + shape2)
 
     def modes(self, x: "Numbers | None" = None) -> jax.Array:

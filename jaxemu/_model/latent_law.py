@@ -2,24 +2,22 @@
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import as_array, as_count, as_key
+from jaxemu._inputs.checks import MAX_VALUES, as_array, as_count, as_key
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import float_type, to_device
+from jaxemu._types import Key, Numbers
 from jaxemu_kernels.staging import kernel
 
-MAX_RESULT = 2**33
 
-
-def as_draws(num: Any, size: int) -> int:
+def as_draws(num: int, size: int) -> int:
     """How many draws to make, of `size` values each."""
     count = as_count(num, "num")
-    check_limit(count * size, MAX_RESULT, "the number of values to draw", "lower num, and draw in parts")
+    check_limit(count * size, MAX_VALUES, "the number of values to draw", "lower num, and draw in parts")
     return count
 
 
@@ -36,15 +34,15 @@ class Law(eqx.Module):
     def _log_prob(self, z: jax.Array) -> jax.Array:
         """`(num, dimension)` to `(num,)`."""
 
-    def transform(self, noise: Any) -> jax.Array:
+    def transform(self, noise: Numbers) -> jax.Array:
         """Map standard normal `noise`, `(..., dimension)`, to draws of that shape."""
         return _apply(self, "_transform", _as_vectors(noise, "noise", self.dimension))
 
-    def sample(self, key: Any, *, num: int) -> jax.Array:
+    def sample(self, key: Key, *, num: int) -> jax.Array:
         """`(num, dimension)` independent draws."""
         return _sample(self, as_key(key), as_draws(num, self.dimension))
 
-    def log_prob(self, z: Any) -> jax.Array:
+    def log_prob(self, z: Numbers) -> jax.Array:
         """The log density at `z`, `(..., dimension)`, with shape `(...)`."""
         return _apply(self, "_log_prob", _as_vectors(z, "z", self.dimension))
 
@@ -66,7 +64,7 @@ class StandardNormal(Law):
         return -((z**2).sum(axis=1) + self.dimension * math.log(2 * math.pi)) / 2
 
 
-def _as_vectors(value: Any, name: str, size: int) -> jax.Array:
+def _as_vectors(value: Numbers, name: str, size: int) -> jax.Array:
     array = as_array(value, name)
     if array.shape[-1:] != (size,):
         raise InputError(f"{name} must have {size} entries on its last axis, but has shape {array.shape}")

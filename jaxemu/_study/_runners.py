@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +16,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxemu._errors import InputError
 from jaxemu._staging import programs
+from jaxemu_kernels.staging import code_space
 
 from ._batches import Batch
-from ._code_space import CodeSpace
 
 Experiment = Callable[[jax.Array], Any]
 
@@ -54,11 +55,13 @@ class Loop:
 
     def __init__(self, experiment: Experiment, key: jax.Array) -> None:
         self._experiment, self._key = experiment, key
-        self._code = CodeSpace()
+        self._checked = time.monotonic()
         self.structure: Any = None
 
     def __call__(self, indices: np.ndarray) -> Batch:
-        self._code.make_room()
+        if time.monotonic() - self._checked > 1:  # The experiment's own code may compile every time.
+            code_space.make_room()
+            self._checked = time.monotonic()
         leaves, structure = _flatten(self._experiment(jax.random.fold_in(self._key, indices.item())))
         leaves = {
             path: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for path, leaf in leaves.items()

@@ -11,6 +11,7 @@ from jaxemu._inputs.quasi import normal_points
 from jaxemu._inputs.standardise import standardise
 from jaxemu._model.latent_law import Law, StandardNormal
 from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels.copulas import autoregression, vine
 from jaxemu_kernels.distributions import hermite, marginals, monotone
 from jaxemu_kernels.distributions.backend import Backend, Values
@@ -37,7 +38,7 @@ _MARGINALS = {
 }
 
 
-def fit(samples: Any, kind: str = "auto") -> FittedLaw:
+def fit(samples: Numbers, kind: str = "auto") -> FittedLaw:
     """Fit a law to `samples`, `(R, r)`, one draw a row. The law is in the samples' own units.
 
     `kind` is one of:

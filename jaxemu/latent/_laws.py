@@ -1,7 +1,7 @@
 """The parts of a fitted law: marginals over a copula, and an affine map to the user's units."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxemu._inputs.checks import Names
 from jaxemu._inputs.columns import by_name
 from jaxemu._model.latent_law import Law
 from jaxemu._saved import saved
+from jaxemu._types import Numbers
 from jaxemu_kernels.copulas import autoregression, vine
 from jaxemu_kernels.distributions import hermite, monotone
 from jaxemu_kernels.distributions.backend import JAX
@@ -150,7 +151,7 @@ class FittedLaw(_Derived):
             log_volume += jnp.log(jnp.diagonal(self._factor)).sum()
         return self._base._log_prob(z) - log_volume
 
-    def log_prob(self, z: Any) -> jax.Array:
+    def log_prob(self, z: Numbers) -> jax.Array:
         """The log density at `z`, `(..., dimension)`, with shape `(...)`. A frame is matched by name."""
         return super().log_prob(by_name(z, self._names, "z"))
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array, as_count
 from jaxemu._inputs.ensembles import as_ensemble
+from jaxemu._types import Numbers
 
 _BLOCK = 1024
 
@@ -20,7 +21,7 @@ class MomentErrors(NamedTuple):
     kurtosis: float
 
 
-def moment_errors(draws: Any, reference: Any) -> MomentErrors:
+def moment_errors(draws: Numbers, reference: Numbers) -> MomentErrors:
     """The relative errors in `mean`, `covariance`, `skewness` and `kurtosis` (Ma and Zabaras, Eq. 48).
 
     `draws` is `(num, *grid)` and `reference` is `(R, *grid)`. Moments divide by the number of fields, and a
@@ -47,7 +48,7 @@ def moment_errors(draws: Any, reference: Any) -> MomentErrors:
     )
 
 
-def novelty(draws: Any, reference: Any, fresh: Any = None) -> float:
+def novelty(draws: Numbers, reference: Numbers, fresh: "Numbers | None" = None) -> float:
     """The median distance from a draw to its nearest training field, over the same for `fresh` true fields.
 
     Copies score 0 and true fields 1. `reference` holds the training fields; each argument is `(count, *grid)`.
@@ -69,7 +70,7 @@ def novelty(draws: Any, reference: Any, fresh: Any = None) -> float:
     return float(np.median(_nearest(drawn, true)) / usual)
 
 
-def connectedness(fields: Any, *, threshold: float = 0.5, axis: int = 0) -> float:
+def connectedness(fields: Numbers, *, threshold: float = 0.5, axis: int = 0) -> float:
     """The share of all channel cells, those over `threshold`, in a body that joins inlet to outlet.
 
     `fields` is `(R, *grid)`. Inlet and outlet are the two ends of the grid's `axis`. Cells are joined by
@@ -97,14 +98,16 @@ def connectedness(fields: Any, *, threshold: float = 0.5, axis: int = 0) -> floa
     return float(joined / max(total, 1))
 
 
-def _concrete(fields: Any, name: str, minimum: int = 1, grid: tuple[int, ...] | None = None) -> np.ndarray:
+def _concrete(
+    fields: Numbers, name: str, minimum: int = 1, grid: tuple[int, ...] | None = None
+) -> np.ndarray:
     array = as_ensemble(fields, name, minimum=minimum, grid=grid)
     if not isinstance(array, np.ndarray):
         raise InputError(f"{name} is being traced; measure fields outside jit, vmap and grad")
     return array
 
 
-def _active_cells(reference: Any, **others: Any) -> list[np.ndarray]:
+def _active_cells(reference: Numbers, **others: Any) -> list[np.ndarray]:
     """`reference` and then the others, each as `(count, active cells)`."""
     arrays = [_concrete(reference, "reference", 2)]
     inactive = np.isnan(arrays[0][0])

@@ -4,8 +4,6 @@ Each law is given as a tuple of the mean and the standard deviation of the outpu
 `risk.log_moments`, or as an array of runs, `(replicates, n)`. Several outputs add a last axis.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +11,12 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
 from jaxemu._staging.tracing import Data, namespace, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
 
-def lognormal_divergence(predicted: Any, reference: Any) -> jax.Array:
+def lognormal_divergence(predicted: Numbers, reference: Numbers) -> jax.Array:
     """The Kullback-Leibler divergence of lognormal laws, KL(reference ‖ predicted), averaged over n points.
 
     This is the AD_KL of Yi and Taflanidis. Each argument is a tuple `(mean, sd)` of the output's logarithm, each
@@ -38,7 +37,7 @@ def lognormal_divergence(predicted: Any, reference: Any) -> jax.Array:
     return _divergence(*(to_device(part) for law in laws for part in law))
 
 
-def median_correlation(predicted: Any, reference: Any) -> jax.Array:
+def median_correlation(predicted: Numbers, reference: Numbers) -> jax.Array:
     """The correlation over n points of the predicted and the reference median, exp(mean of the logarithm).
 
     This is the cc_m of Yi and Taflanidis. Arguments are as for `lognormal_divergence`. Where either does not
@@ -54,7 +53,7 @@ def median_correlation(predicted: Any, reference: Any) -> jax.Array:
     return _correlation(jnp.exp(first), jnp.exp(second))
 
 
-def dispersion_correlation(predicted: Any, reference: Any) -> jax.Array:
+def dispersion_correlation(predicted: Numbers, reference: Numbers) -> jax.Array:
     """The correlation over n points of the predicted and the reference standard deviation of the logarithm.
 
     This is the cc_s of Yi and Taflanidis. Arguments are as for `lognormal_divergence`. Where either does not
@@ -67,7 +66,7 @@ def dispersion_correlation(predicted: Any, reference: Any) -> jax.Array:
     return _correlation(*(to_device(law[1]) for law in _read_both(predicted, reference)))
 
 
-def _read_both(predicted: Any, reference: Any) -> tuple[tuple[Data, Data], tuple[Data, Data]]:
+def _read_both(predicted: Numbers, reference: Numbers) -> tuple[tuple[Data, Data], tuple[Data, Data]]:
     first, second = _read(predicted, "predicted"), _read(reference, "reference")
     if first[0].shape != second[0].shape:
         raise InputError(
@@ -77,7 +76,7 @@ def _read_both(predicted: Any, reference: Any) -> tuple[tuple[Data, Data], tuple
     return first, second
 
 
-def _read(law: Any, name: str) -> tuple[Data, Data]:
+def _read(law: Numbers, name: str) -> tuple[Data, Data]:
     if isinstance(law, tuple):
         parts = [as_array(part, name) for part in law]
         if (

@@ -1,16 +1,20 @@
 """What every figure needs."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from jaxemu._lazy import require
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def pyplot() -> Any:
+
+def pyplot() -> ModuleType:
     """`matplotlib.pyplot`, or an error that names the extra."""
     return require("matplotlib.pyplot", extra="plot", purpose="Plotting")
 
 
-def axes_or_new(ax: Any, **subplot: Any) -> Any:
+def axes_or_new(ax: "Axes | None", **subplot: str) -> "Axes":
     """The caller's axes, or those of a new figure."""
     if ax is not None:
         return ax

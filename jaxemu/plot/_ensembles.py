@@ -1,7 +1,7 @@
 """Ensembles of fields, and the flow through them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from jaxemu._inputs.checks import as_count, band_levels
 from jaxemu._inputs.ensembles import as_ensemble
 
 from ._axes import axes_or_new, literal, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def ensembles(fields: Any, *, num: int = 6) -> Any:
@@ -51,7 +54,7 @@ def ensembles(fields: Any, *, num: int = 6) -> Any:
     return figure
 
 
-def water_cut(floods: Any, *, level: float = 0.9, ax: Any = None) -> Any:
+def water_cut(floods: Any, *, level: float = 0.9, ax: "Axes | None" = None) -> "Axes":
     """The mean water cut of each result of `simulators.waterflood` in `{label: result}`, with a band.
 
     The band holds the central share `level` of the fields. Returns the axes.

@@ -4,16 +4,21 @@
 which is the middle of the data if left out.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
+from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
+from jaxemu._types import Numbers
 
 from ._axes import axes_or_new, literal
 from ._slices import line, position
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _output(view: View, output: int | str) -> tuple[Any, str]:
@@ -23,15 +28,15 @@ def _output(view: View, output: int | str) -> tuple[Any, str]:
 
 
 def bands(
-    model: Any,
-    x: Any = None,
-    y: Any = None,
+    model: Emulator,
+    x: "Numbers | None" = None,
+    y: "Numbers | None" = None,
     *,
     along: int | str = 0,
     output: int | str = 0,
-    at: Any = None,
-    ax: Any = None,
-) -> Any:
+    at: "Numbers | None" = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The median of a new run along one input, with its 50% and 90% bands, over the runs `x`, `y` if given."""
     view = View(model)
     (pick, label), (points, values, name) = _output(view, output), line(model, along, at)
@@ -51,7 +56,14 @@ def bands(
     return ax
 
 
-def noise(model: Any, *, along: int | str = 0, output: int | str = 0, at: Any = None, ax: Any = None) -> Any:
+def noise(
+    model: Any,
+    *,
+    along: int | str = 0,
+    output: int | str = 0,
+    at: "Numbers | None" = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The standard deviations of the noise and of the fitted mean along one input, on the transformed scale."""
     if not hasattr(model, "noise_variance"):
         raise InputError(f"model must come from fit_gp or fit_hetgp, not be a {type(model).__name__}")
@@ -66,7 +78,9 @@ def noise(model: Any, *, along: int | str = 0, output: int | str = 0, at: Any = 
     return ax
 
 
-def calibration(model: Any, x: Any, y: Any, *, output: int | str = 0, ax: Any = None) -> Any:
+def calibration(
+    model: Emulator, x: Numbers, y: Numbers, *, output: int | str = 0, ax: "Axes | None" = None
+) -> "Axes":
     """The share of test runs inside each central band against the band's probability.
 
     `y` is `(n,)`, or `(R, n)` for several runs at each point, as in `metrics.coverage`.
@@ -92,8 +106,14 @@ def calibration(model: Any, x: Any, y: Any, *, output: int | str = 0, ax: Any = 
 
 
 def exceedance(
-    model: Any, inputs: Any, threshold: Any, *, reference: Any = None, output: int | str = 0, ax: Any = None
-) -> Any:
+    model: Emulator,
+    inputs: Any,
+    threshold: Numbers,
+    *,
+    reference: "Numbers | None" = None,
+    output: int | str = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The curve of `risk.exceedance`, beside that of the `reference` runs' outputs if given."""
     from jaxemu import risk
 
@@ -103,7 +123,7 @@ def exceedance(
     ax = axes_or_new(ax)
     ax.plot(thresholds, np.asarray(risk.exceedance(model, inputs, thresholds))[pick], label="emulator")
     if reference is not None:
-        shape = (len(np.atleast_1d(reference)), *view.output_shape)
+        shape = (len(np.atleast_1d(np.asarray(reference))), *view.output_shape)
         values = np.asarray(view.observed(reference, shape, "reference"))[pick].ravel()
         shares = (values[~np.isnan(values), None] > thresholds).mean(axis=0)
         ax.plot(thresholds[shares > 0], shares[shares > 0], "--", color="0.25", label="reference runs")

@@ -6,12 +6,14 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.columns import find_column
+from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
+from jaxemu._types import Numbers
 
 from ._axes import literal
 
 
-def position(choice: Any, labels: tuple[str, ...], name: str) -> int:
+def position(choice: int | str, labels: tuple[str, ...], name: str) -> int:
     """Which of `labels` the argument `name`, a label or a position, means."""
     if isinstance(choice, str):
         return find_column(labels, choice, f"{name}: the model")
@@ -27,7 +29,9 @@ def _as_row(point: Any) -> Any:
     return point if np.shape(point)[:-1] == (1,) else np.reshape(point, (1, -1))
 
 
-def line(model: Any, along: int | str, at: Any = None) -> tuple[np.ndarray, np.ndarray, str]:
+def line(
+    model: Emulator, along: int | str, at: "Numbers | None" = None
+) -> tuple[np.ndarray, np.ndarray, str]:
     """`(200, d)` points that cross the data in one input, that input's values, and its label.
 
     The other inputs are those of the point `at`, or lie in the middle of the data.

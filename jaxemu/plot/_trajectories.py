@@ -1,6 +1,6 @@
 """Figures of a spectral emulator."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -8,10 +8,15 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array, as_count, band_levels
 from jaxemu._inputs.quasi import normal_points
+from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
+from jaxemu._types import Numbers
 
 from ._axes import axes_or_new, literal, pyplot
 from ._slices import line, position
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _check(model: Any, attribute: str, kind: str) -> None:
@@ -20,8 +25,14 @@ def _check(model: Any, attribute: str, kind: str) -> None:
 
 
 def trajectories(
-    model: Any, *, along: int | str = 0, at: Any = None, num: int = 30, level: float = 0.9, ax: Any = None
-) -> Any:
+    model: Any,
+    *,
+    along: int | str = 0,
+    at: "Numbers | None" = None,
+    num: int = 30,
+    level: float = 0.9,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw `num` fitted trajectories, the mean and a band against the input `along`, and return the axes.
 
     The other inputs are those of the point `at`, or lie in the middle of the data.
@@ -40,7 +51,7 @@ def trajectories(
     return ax
 
 
-def marginals(model: Any, x: Any, y: Any, *, ax: Any = None) -> Any:
+def marginals(model: Emulator, x: Numbers, y: Numbers, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the model's density at each of a few points over a histogram of `y`, `(R, n)`, and return the axes."""
     View(model)
     mean, sd = np.asarray(model.mean(x)), np.sqrt(np.asarray(model.variance(x)))
@@ -93,7 +104,7 @@ def latent_pairs(model: Any, *, num: int = 3) -> Any:
     return figure
 
 
-def sobol(model: Any, *, output: int | str = 0, ax: Any = None) -> Any:
+def sobol(model: Any, *, output: int | str = 0, ax: "Axes | None" = None) -> "Axes":
     """Draw the Sobol' indices of a spectral emulator, or of one output of a polynomial chaos; return the axes."""
     _check(model, "sobol", "fit_pce or fit_spectral")
     shares, labels, ax = jax.device_get(model.sobol()), list(View(model).columns.labels), axes_or_new(ax)

@@ -1,7 +1,6 @@
 """Binary fields of sinuous sand channels in mud."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_count, as_key
 from jaxemu._staging.tracing import float_type
+from jaxemu._types import Key
 from jaxemu_kernels.staging import kernel, map_blocks
 
 # The ranges of a channel's position, amplitude, wavelength, phase and width, in a square of side 45.
@@ -17,7 +17,7 @@ _LOWER = (0, 2, 25, 0, 4)
 _UPPER = (_SIDE, 8, 55, 2 * math.pi, 5.5)
 
 
-def channels(key: Any, *, num: int, shape: tuple[int, int] = (45, 45)) -> jax.Array:
+def channels(key: Key, *, num: int, shape: tuple[int, int] = (45, 45)) -> jax.Array:
     """`(num, *shape)` independent fields, 1 in a channel and 0 elsewhere, indexed `[field, x, y]`.
 
     Each has three or four channels that run along x. A channel is a sine wave at a uniformly random place,

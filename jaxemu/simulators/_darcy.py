@@ -10,6 +10,7 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_array
 from jaxemu._staging.tracing import Data, namespace, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels.physics import darcy as volumes
 from jaxemu_kernels.staging import kernel, map_blocks
 
@@ -19,7 +20,7 @@ _LEFT_TO_RIGHT = ((1.0, 0.0), (None, None))
 
 
 def darcy(
-    permeability: Any, *, source: Any = 0.0, boundary: Any = _LEFT_TO_RIGHT, size: Any = 1.0
+    permeability: Numbers, *, source: Numbers = 0.0, boundary: Any = _LEFT_TO_RIGHT, size: Numbers = 1.0
 ) -> jax.Array:
     """The pressure p that solves -div(permeability grad p) = source, at the centres of a grid's cells.
 
@@ -38,7 +39,7 @@ def darcy(
 
 
 def darcy_flux(
-    permeability: Any, *, source: Any = 0.0, boundary: Any = _LEFT_TO_RIGHT, size: Any = 1.0
+    permeability: Numbers, *, source: Numbers = 0.0, boundary: Any = _LEFT_TO_RIGHT, size: Numbers = 1.0
 ) -> tuple[jax.Array, ...]:
     """The volume that crosses each face of the grid in unit time, for the problem of `darcy`.
 
@@ -85,7 +86,7 @@ def _factor_size(grid: tuple[int, ...]) -> int:
 
 
 def _problem(
-    permeability: Any, source: Any, boundary: Any, size: Any
+    permeability: Numbers, source: Numbers, boundary: Any, size: Numbers
 ) -> tuple[jax.Array, jax.Array, volumes.Sides, jax.Array]:
     pairs = isinstance(boundary, tuple | list) and 1 <= len(boundary) <= 3
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in boundary):

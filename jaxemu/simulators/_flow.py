@@ -1,7 +1,7 @@
 """The flow study of Ma and Zabaras: water pushed through a porous box from one side to the other."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_array, as_count
 from jaxemu._staging.tracing import is_traced, namespace, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels.physics import transport
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
@@ -35,7 +36,9 @@ class Flood(NamedTuple):
     """How many time steps were taken."""
 
 
-def waterflood(permeability: Any, pvi: Any = None, *, snapshot: Any = 0.2, steps: int | None = None) -> Flood:
+def waterflood(
+    permeability: Numbers, pvi: "Numbers | None" = None, *, snapshot: Numbers = 0.2, steps: int | None = None
+) -> Flood:
     """Flood each field of `permeability`, `(R, *grid)`, with water along its first axis (Eqs. 49 and 50).
 
     The grid has 1 to 3 directions and fills the unit box. The pressure falls from 1 at the inlet to 0 at the

@@ -14,6 +14,7 @@ import numpy as np
 from jaxemu._errors import check_limit
 from jaxemu._inputs.checks import as_choice, as_count, as_key
 from jaxemu._staging.tracing import namespace, to_device
+from jaxemu._types import Distribution, Key, Numbers
 from jaxemu_kernels.physics import ground_motion
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
@@ -67,17 +68,17 @@ class GroundMotion(abc.ABC):
         return tuple(column.name for column in self._ranges)
 
     @property
-    def inputs(self) -> tuple[Any, ...]:
+    def inputs(self) -> tuple[Distribution, ...]:
         """Uniform laws on the domain in which to train an emulator, as frozen `scipy.stats` distributions."""
         return uniform_laws(self._domain())
 
     @property
-    def scenarios(self) -> tuple[Any, ...]:
+    def scenarios(self) -> tuple[Distribution, ...]:
         """Uniform laws on the magnitudes and distances to which the model applies."""
         return uniform_laws(self._scenarios)
 
     @property
-    def hazard(self) -> tuple[Any, ...]:
+    def hazard(self) -> tuple[Distribution, ...]:
         """The laws of magnitude (Gutenberg-Richter, b = 0.9) and distance in the paper's risk assessment."""
         from scipy import stats
 
@@ -88,13 +89,13 @@ class GroundMotion(abc.ABC):
             stats.lognorm(math.sqrt(math.log1p(variation**2)), scale=median),
         )
 
-    def __call__(self, key: Any, x: Any) -> jax.Array:
+    def __call__(self, key: Key, x: Numbers) -> jax.Array:
         """`(n, steps)` accelerations in m/s², each row from its own noise."""
         rows = read_rows(x, self._ranges)
         check_limit(len(rows) * self.steps, MAX_VALUES, "x's rows times steps", "make the records in parts")
         return on_rows(functools.partial(records, self), as_key(key), rows)
 
-    def features(self, key: Any, scenarios: Any, *, num: int | None = None) -> jax.Array:
+    def features(self, key: Key, scenarios: Numbers, *, num: int | None = None) -> jax.Array:
         """The model's inputs drawn for `(n, 2)` scenarios: `(n, d)`, or `(num, n, d)` draws of each."""
         rows = read_rows(scenarios, (MAGNITUDE, DISTANCE), "scenarios")
         count = 1 if num is None else as_count(num, "num")

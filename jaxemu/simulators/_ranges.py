@@ -9,6 +9,7 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array, as_points
 from jaxemu._inputs.columns import by_name
 from jaxemu._staging.tracing import Data
+from jaxemu._types import Distribution, Numbers
 
 
 class Range(NamedTuple):
@@ -25,14 +26,14 @@ class Range(NamedTuple):
         return f"between {self.lower:g} and {self.upper:g} ({self.unit})"
 
 
-def read_rows(x: Any, ranges: Sequence[Range], name: str = "x") -> Data:
+def read_rows(x: Numbers, ranges: Sequence[Range], name: str = "x") -> Data:
     """`(n, d)` rows within their ranges. A frame's columns are matched by name."""
     x = by_name(x, [column.name for column in ranges], name)
     rows, _ = as_points(x, name)
     if rows.shape[1] != len(ranges):
         raise InputError(
             f"{name} must have shape (n, {len(ranges)}), one run a row with the columns "
-            f"{', '.join(column.name for column in ranges)}, but has shape {np.shape(x)}"
+            f"{', '.join(column.name for column in ranges)}, but has shape {as_array(x, name).shape}"
         )
     check_rows(rows, ranges, name)
     return rows
@@ -64,7 +65,7 @@ def set_number(owner: Any, allowed: Range) -> None:
     object.__setattr__(owner, allowed.name, as_number(getattr(owner, allowed.name), allowed))
 
 
-def uniform_laws(bounds: Any) -> tuple[Any, ...]:
+def uniform_laws(bounds: Any) -> tuple[Distribution, ...]:
     """A frozen uniform law for each pair of bounds."""
     from scipy import stats
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array, as_key
 from jaxemu._staging.tracing import Data, to_device
+from jaxemu._types import Distribution, Key, Numbers
 from jaxemu_kernels.physics.hysteresis import Chain, frequencies, peaks
 from jaxemu_kernels.staging import kernel, map_blocks
 
@@ -74,7 +75,7 @@ def _storeys(structure: jax.Array) -> Chain:
     )
 
 
-def _read_records(records: Any, dt: Any) -> tuple[Data, float]:
+def _read_records(records: Numbers, dt: Any) -> tuple[Data, float]:
     array = as_array(records, "records")
     if array.ndim != 2 or 0 in array.shape:
         raise InputError(
@@ -118,38 +119,38 @@ class ShearFrame:
         return (*(column.name for column in _STRUCTURE), *self.motion.names)
 
     @property
-    def inputs(self) -> tuple[Any, ...]:
+    def inputs(self) -> tuple[Distribution, ...]:
         """Uniform laws on the domain in which to train an emulator, as frozen `scipy.stats` distributions."""
         return uniform_laws(row[2:4] for row in _MATERIALS) + self.motion.inputs
 
     @property
-    def scenarios(self) -> tuple[Any, ...]:
+    def scenarios(self) -> tuple[Distribution, ...]:
         """Uniform laws on the 12 columns of a scenario: the structure's ten, magnitude and distance."""
         return uniform_laws(row[2:4] for row in _MATERIALS) + self.motion.scenarios
 
     @property
-    def hazard(self) -> tuple[Any, ...]:
+    def hazard(self) -> tuple[Distribution, ...]:
         """The laws of a scenario's 12 columns in the paper's risk assessment."""
         from scipy import stats
 
         laws = (stats.lognorm(math.sqrt(math.log1p(row[5] ** 2)), scale=row[4]) for row in _MATERIALS)
         return (*laws, *self.motion.hazard)
 
-    def __call__(self, key: Any, x: Any) -> jax.Array:
+    def __call__(self, key: Key, x: Numbers) -> jax.Array:
         """`(n, 6)` peaks, each row under its own record."""
         rows = read_rows(x, _STRUCTURE + self.motion._ranges)
         return on_rows(functools.partial(_simulate, self), as_key(key), rows)
 
-    def features(self, key: Any, scenarios: Any, *, num: int | None = None) -> jax.Array:
+    def features(self, key: Key, scenarios: Numbers, *, num: int | None = None) -> jax.Array:
         """The frame's inputs drawn for `(n, 12)` scenarios: `(n, d)`, or `(num, n, d)` draws of each."""
         rows = read_rows(scenarios, (*_STRUCTURE, MAGNITUDE, DISTANCE), "scenarios")
         return _beside(to_device(rows[:, :10]), self.motion.features(key, rows[:, 10:], num=num))
 
-    def periods(self, structure: Any) -> jax.Array:
+    def periods(self, structure: Numbers) -> jax.Array:
         """The `(n, 3)` elastic periods in s, longest first, of `(n, 10)` structures."""
         return _periods(to_device(read_rows(structure, _STRUCTURE, "structure")))
 
-    def respond(self, structure: Any, records: Any, *, dt: float) -> jax.Array:
+    def respond(self, structure: Numbers, records: Numbers, *, dt: float) -> jax.Array:
         """The `(n, 6)` peaks under your own `(n, steps)` records in m/s², sampled every `dt` seconds.
 
         `structure` is `(n, 10)`, or `(1, 10)` for one frame under every record.
@@ -207,15 +208,15 @@ class Oscillator:
         _check_motion(self.motion, Boore, "Boore()")
 
     @property
-    def inputs(self) -> tuple[Any, ...]:
+    def inputs(self) -> tuple[Distribution, ...]:
         """The uniform law of the paper's magnitudes, as a frozen `scipy.stats` distribution."""
         return uniform_laws([(5.5, 7.5)])
 
-    def __call__(self, key: Any, x: Any) -> jax.Array:
+    def __call__(self, key: Key, x: Numbers) -> jax.Array:
         """`(n, 2)` peaks, each row under its own record."""
         return on_rows(functools.partial(_simulate, self), as_key(key), read_rows(x, [MAGNITUDE]))
 
-    def respond(self, records: Any, *, dt: float) -> jax.Array:
+    def respond(self, records: Numbers, *, dt: float) -> jax.Array:
         """The `(n, 2)` peaks under your own `(n, steps)` records in m/s², sampled every `dt` seconds."""
         array, dt = _read_records(records, dt)
         return _respond(self, to_device(np.zeros((1, 0))), to_device(array), dt)

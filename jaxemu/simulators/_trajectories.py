@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax.scipy.special import ndtri
 from jaxemu._inputs.checks import as_key
 from jaxemu._inputs.columns import Columns
 from jaxemu._staging.tracing import on_host
+from jaxemu._types import Distribution, Key, Numbers
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
@@ -43,7 +43,7 @@ class _Simulator:
         return tuple(law[0] for law in self._laws)
 
     @property
-    def inputs(self) -> tuple[Any, ...]:
+    def inputs(self) -> tuple[Distribution, ...]:
         """The inputs' laws, as frozen `scipy.stats` distributions."""
         from scipy import stats
 
@@ -52,7 +52,7 @@ class _Simulator:
             for _, family, a, b in self._laws
         )
 
-    def __call__(self, key: Any, x: Any) -> jax.Array:
+    def __call__(self, key: Key, x: Numbers) -> jax.Array:
         points = Columns.plain(len(self._laws), self.names).read(x)
         ranges = [Range(name, *_DOMAINS.get(name, (-math.inf, math.inf, ""))) for name in self.names]
         check_rows(on_host(points), ranges)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -14,6 +15,7 @@ try:
 except ImportError:  # Before JAX 0.10.
     from jax.core import get_opaque_trace_state  # pyright: ignore[reportAttributeAccessIssue]
 
+PyTree = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -47,11 +49,40 @@ def _compiler_options() -> dict[str, Any]:
     return options
 
 
+class _CodeSpace:
+    """Drops JAX's compiled code before it takes all the memory mappings that Linux allows a process.
+
+    A program takes up to hundreds of mappings, of which there are usually 65,530, and the process aborts when
+    they run out.
+    """
+
+    traces = 0
+    """How many kernels have been traced since the last look."""
+
+    def make_room(self) -> None:
+        self.traces = 0
+        try:
+            taken = Path("/proc/self/maps").read_bytes().count(b"\n")
+            limit = min(int(Path("/proc/sys/vm/max_map_count").read_text()), 2**16)
+        except OSError:  # Another system, with no such limit.
+            return
+        if taken > 0.75 * limit:
+            jax.clear_caches()
+
+
+code_space = _CodeSpace()
+
+
 def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` at full precision, with the named arguments static: `@kernel()`, `@kernel("degree")`."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        exact = precise(function)
+        @precise
+        @functools.wraps(function)
+        def exact(*args: P.args, **kwargs: P.kwargs) -> T:
+            code_space.traces += 1
+            return function(*args, **kwargs)
+
         nested = jax.jit(exact, static_argnames=static)
         # Only the outermost jit may carry compiler options.
         outermost = functools.cache(
@@ -60,7 +91,11 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (outermost() if get_opaque_trace_state() == _NO_TRACE else nested)(*args, **kwargs)
+            if get_opaque_trace_state() != _NO_TRACE:
+                return nested(*args, **kwargs)
+            if code_space.traces >= 8:
+                code_space.make_room()
+            return outermost()(*args, **kwargs)
 
         return call
 
@@ -75,7 +110,7 @@ def bucket(size: int, *, minimum: int = 8, steps: int = 4) -> int:
     return -(-size // step) * step
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, *, size: int, axis: int = 0) -> Any:
+def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, *, size: int, axis: int = 0) -> PyTree:
     """`function(rows)` for a function that treats each row alone, computed `size` rows at a time.
 
     `rows` is a pytree of arrays with a common first axis, which lies at `axis` in every result.
@@ -87,10 +122,10 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, *, size: int, axis: in
     count = -(-total // size)
     size = -(-total // count)
 
-    def block(start: Array | int) -> Any:
+    def block(start: Array | int) -> PyTree:
         return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), rows))
 
-    def step(index: Array, results: Any) -> Any:
+    def step(index: Array, results: PyTree) -> PyTree:
         # The last block overlaps its neighbour, which saves padding the rows and copying the results.
         start = jnp.minimum(index * size, total - size)
         return jax.tree.map(

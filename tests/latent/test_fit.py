@@ -155,6 +155,7 @@ def chain_of_families():
     return np.stack([law.ppf(column) for law, column in zip(laws, u.T, strict=True)], axis=1)
 
 
+@pytest.mark.slow
 def test_a_vine_finds_a_chain_and_is_differentiable_in_every_family():
     data = chain_of_families()
 
@@ -168,6 +169,7 @@ def test_a_vine_finds_a_chain_and_is_differentiable_in_every_family():
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "hermite", "nonparametric"])
+@pytest.mark.slow
 def test_fits_are_differentiable(kind):
     noise = np.random.default_rng(2).normal(size=(5, 3))
     assert_gradient(
@@ -180,6 +182,7 @@ def fit_or_standard(data, kind):
 
 
 @pytest.mark.parametrize("kind", ["parametric-vine", "nonparametric"])
+@pytest.mark.slow
 def test_vmapped_fits_equal_separate_ones(kind):
     data = np.stack([samples(seed) for seed in range(8)])
     laws = jax.jit(jax.vmap(lambda one: je.latent.fit(one, kind)))(data)
@@ -198,6 +201,7 @@ def test_lowers_to_cuda(kind):
 
 
 @pytest.mark.parametrize("kind", DEPENDENT[1:])
+@pytest.mark.slow
 def test_gradients_in_the_law_and_the_point(kind):
     law = je.latent.fit(samples(), kind)
     assert_gradient(lambda both: both[0].log_prob(both[1]).sum(), (law, samples(1)[:5]), step=1e-8)
@@ -212,6 +216,7 @@ def test_float32(float32, kind):
     np.testing.assert_allclose(z.astype(float).std(axis=0), data.std(axis=0), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_law_is_a_prior(lenient):
     law = je.latent.fit(samples(), "nonparametric")
 

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import jaxemu as je
 from jaxemu._inputs.columns import Columns
+from jaxemu._model.predictive import LogNormal, Scaled
 from jaxemu._staging.tracing import to_device
 from support import assert_gradient, assert_lowers_to_cuda
 
@@ -26,34 +27,21 @@ class Lognormal(je.Emulator):
 
     _block_size = 12
 
+    @property
+    def _output_shape(self):
+        return self.sd.shape
+
     def _log(self, points):
         mean = self._columns.restore(points) @ self.slopes
-        return mean, jnp.broadcast_to(self.sd**2, mean.shape)
+        return Scaled(mean, jnp.broadcast_to(self.sd, mean.shape))
 
-    def _mean(self, points):
-        mean, variance = self._log(points)
-        return jnp.exp(mean + variance / 2)
-
-    def _variance(self, points):
-        return self._mean(points) ** 2 * jnp.expm1(self._log(points)[1])
-
-    def _quantile(self, points, levels):
-        return jnp.exp(normal.quantile(*self._log(points), levels))
-
-    def _exceedance(self, points, thresholds):
-        return normal.exceedance(*self._log(points), jnp.log(thresholds))
-
-    def _sample(self, key, points, num):
-        mean, variance = self._log(points)
-        return jnp.exp(mean[None] + jnp.sqrt(variance)[None] * jax.random.normal(key, (num, *mean.shape)))
-
-    def _distribution(self, points, shape):
-        raise NotImplementedError
+    def _predictive(self, points):
+        return LogNormal(self._log(points))
 
 
 class Signed(Lognormal):
-    def _quantile(self, points, levels):
-        return normal.quantile(*self._log(points), levels)
+    def _predictive(self, points):
+        return self._log(points)
 
 
 def lognormal(output=slice(None), kind=Lognormal):

@@ -53,6 +53,7 @@ def test_covariances_are_positive_semidefinite(name):
 
 
 @pytest.mark.parametrize("name", EMULATORS + FIELDS)
+@pytest.mark.slow
 def test_a_model_is_an_argument_of_every_transformation_in_float32(name, float32):
     model, x = kept(name), jnp.asarray(POINTS, jnp.float32)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxemu as je
+from jaxemu._saved import CLASSES, saved
 
 
 @pytest.fixture
@@ -121,3 +122,29 @@ def test_a_report_reads_as_python_values_and_keeps_text_as_text():
     assert str(report).splitlines()[1:3] == ["  converged  yes", "  modes      3"]
     assert "<b>" not in report._repr_html_()
     assert "$a$" not in report._repr_html_()
+
+
+def test_a_class_may_gain_rename_and_reshape_its_fields(tmp_path, monkeypatch):
+    monkeypatch.setitem(CLASSES, "test.circle", None)
+
+    @saved("test.circle")
+    class Before(eqx.Module):
+        _centre: float
+        diameter: float
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr("jaxemu._storage.FORMAT_VERSION", 1)
+        je.save(tmp_path / "circle", Before(1.0, 6.0))
+
+    def halve(fields):
+        return {"centre": fields["centre"], "radius": fields["diameter"] / 2}
+
+    @saved("test.circle", fields={"middle": "centre"}, migrations={1: halve})
+    class After(eqx.Module):
+        middle: float
+        radius: float
+        colour: str = "red"
+
+    assert je.load(tmp_path / "circle") == After(1.0, 3.0, "red")
+    je.save(tmp_path / "circle", After(2.0, 5.0, "blue"))
+    assert je.load(tmp_path / "circle") == After(2.0, 5.0, "blue")

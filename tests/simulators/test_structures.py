@@ -125,6 +125,7 @@ def test_a_simulator_is_its_structure_under_its_motion():
     ("kind", "row"),
     [("Boore", [6.2, 5]), ("Rezaeian", [0.3, 5, 3.5, 3, -0.1, 0.3]), ("Vlachos", [6.2, 12, 0.3, 2])],
 )
+@pytest.mark.slow
 def test_the_frame_is_differentiable_in_every_input(kind, row):
     frame = je.simulators.ShearFrame(getattr(je.simulators, kind)(**SHORT))
     x = np.c_[MEDIAN, [row]]

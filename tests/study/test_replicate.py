@@ -1,11 +1,13 @@
 """Replication studies."""
 
 import contextlib
+import itertools
 import runpy
 import shutil
 import socket
 import subprocess
 import sys
+import types
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 import pytest
 
 import jaxemu as je
-from jaxemu._study import ReplicationError, _code_space, _runners
+from jaxemu._study import ReplicationError, _runners
 from support import compilations
 
 WORKER = Path(__file__).with_name("worker.py")
@@ -93,6 +95,7 @@ def test_four_devices(tmp_path, expected):
     assert_same(je.replicate(experiment, KEY, num=23, out=tmp_path / "out"), expected)
 
 
+@pytest.mark.slow
 def test_two_processes_extend_a_study(tmp_path, expected):
     je.replicate(experiment, KEY, num=4, out=tmp_path / "out")
     with socket.socket() as probe:
@@ -264,16 +267,16 @@ def test_bad_input(tmp_path):
             je.replicate(**{"experiment": uniform, "key": KEY, "num": 2, **change})
 
 
-@pytest.mark.parametrize(("limit", "drops"), [(10, 0), (9, 3)])
+@pytest.mark.parametrize(("limit", "drops"), [(10, False), (6, True)])
 def test_a_loop_drops_compiled_code_before_the_mappings_run_out(limit, drops, tmp_path, monkeypatch):
     dropped = []
     monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
-    monkeypatch.setattr(_code_space, "_SECONDS", 0)
-    for name, text in {"_LIMIT": f"{limit}\n", "_MAPPINGS": "region\n" * 5}.items():
+    monkeypatch.setattr(_runners, "time", types.SimpleNamespace(monotonic=itertools.count(step=2).__next__))
+    monkeypatch.setattr("jaxemu_kernels.staging.Path", lambda name: tmp_path / name.rpartition("/")[2])
+    for name, text in {"max_map_count": f"{limit}\n", "maps": "region\n" * 5}.items():
         (tmp_path / name).write_text(text)
-        monkeypatch.setattr(_code_space, name, tmp_path / name)
     assert_same(je.replicate(lambda key: float(uniform(key)), KEY, num=3), plainly(uniform, 3))
-    assert len(dropped) == drops
+    assert len(dropped) >= 3 if drops else not dropped
 
 
 @pytest.mark.parametrize(

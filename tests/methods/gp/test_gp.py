@@ -215,6 +215,7 @@ def test_suggest_both_explores_and_replicates(het):
 
 
 @pytest.mark.usefixtures("lenient")
+@pytest.mark.slow
 def test_outputs_are_correlated(pair):
     assert abs(pair.output_correlation[0, 1] - 0.8) < 0.2
     draws = np.asarray(pair.sample(KEY, NEW, num=20_000))
@@ -243,11 +244,13 @@ def predictions(model, x):
     return (model.variance(x) + model.exceedance(x, 0.7) + model.sample(KEY, x, num=1)[0]).sum()
 
 
+@pytest.mark.slow
 def test_gradients_in_the_points_and_the_model(pair):
     assert_gradient(lambda both: predictions(*both), (pair, np.concatenate([NEW, X[:2]])), step=1e-8)
     assert_lowers_to_cuda(predictions, pair, NEW)
 
 
+@pytest.mark.slow
 def test_the_default_fit_is_differentiable_in_its_data():
     def result(x, y):
         return je.fit_hetgp(x, y).quantile(NEW, 0.9).sum()
@@ -262,6 +265,7 @@ def test_the_default_fit_is_differentiable_in_its_data():
     np.testing.assert_allclose(np.vdot(by_x, dx) + np.vdot(by_y, dy), (ahead - behind) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_mapped_fit_equals_separate_fits():
     ys = truth(X) + 0.2 * np.random.default_rng(6).normal(size=(8, len(X)))
     models = jax.jit(jax.vmap(lambda y: je.fit_gp(X, y, noise=True)))(ys)

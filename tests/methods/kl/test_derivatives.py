@@ -31,10 +31,12 @@ def summary(field):
     ],
     ids=["products", "function"],
 )
+@pytest.mark.slow
 def test_gradient_of_a_change_that_splits_eigenvalues(fit):
     assert_gradient(lambda p: summary(fit(p)), EQUAL, step=1e-5)
 
 
+@pytest.mark.slow
 def test_matrix_free_gradient_and_lowering(monkeypatch):
     monkeypatch.setattr(_nystrom, "MAX_DENSE", 100)
     mesh = SQUARE.mesh(22)
@@ -46,6 +48,7 @@ def test_matrix_free_gradient_and_lowering(monkeypatch):
     assert_lowers_to_cuda(jax.grad(loss), EQUAL)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_draw_where_truncation_cuts_a_pair():
     def draw(p):
         field = je.kl(Matern(p), SMALL, mean=lambda x: 2 + p, modes=5, marginal="lognormal")
@@ -62,6 +65,7 @@ def test_gradient_in_the_domain():
     assert_gradient(lambda p: summary(je.kl(Matern(0.5), Mesh(p, SMALL.cells), modes=6)), nodes, step=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_in_control_points():
     def loss(p):
         field = je.kl(Gaussian(1.0), Nurbs([[0, 0, 0, 1, 1, 1]], p), modes=3)
@@ -70,6 +74,7 @@ def test_gradient_in_control_points():
     assert_gradient(loss, np.array([[1.0, 0], [1, 1], [0, 1]]))
 
 
+@pytest.mark.slow
 def test_gradient_through_a_marginal_and_measurements():
     field = je.kl(Matern(0.5), SMALL, modes=6, marginal=stats.gamma(3.0))
 
@@ -95,6 +100,7 @@ def test_fits_on_a_box_lower_to_cuda(covariance):
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_float32_gradients_are_finite_past_the_rank():
     mesh = SQUARE.mesh(6)
     gradient = jax.jit(jax.grad(lambda p: je.kl(Gaussian(p), mesh, modes=30).variance().sum()))(

@@ -113,6 +113,7 @@ def test_a_lognormal_field_keeps_its_mean_and_covariance(lognormal):
         lognormal.modes(X)
 
 
+@pytest.mark.slow
 def test_any_law_keeps_its_quantiles_and_the_correlation(gamma):
     law, levels = stats.gamma(1.5), np.array([0.001, 0.5, 0.999])
     np.testing.assert_allclose(gamma.quantile(X, levels)[:, 0], law.ppf(levels), rtol=1e-7)
@@ -125,6 +126,7 @@ def test_any_law_keeps_its_quantiles_and_the_correlation(gamma):
 
 
 @pytest.mark.usefixtures("lenient")
+@pytest.mark.slow
 def test_marginals_come_from_tfp_and_go_back(gamma, lognormal):
     np.testing.assert_allclose(gamma.distribution(X).log_prob(Y), stats.gamma(1.5).logpdf(Y), atol=1e-5)
     np.testing.assert_allclose(gamma.distribution(X).variance(), 1.5, rtol=1e-6)
@@ -153,6 +155,7 @@ def test_fields_save(smooth, gamma, tmp_path):
         np.testing.assert_array_equal(round_trip(field, tmp_path).quantile(X, 0.9), field.quantile(X, 0.9))
 
 
+@pytest.mark.slow
 def test_python_functions_save_as_tables(lognormal, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxemu._methods.expansion.table._MAX_POINTS", 32**2)
     field = je.kl(lambda a, b: 1 / (1 + ((a - b) ** 2).sum()), MESH, mean=lambda x: jnp.sin(x[0]), modes=5)
@@ -193,6 +196,7 @@ def test_plots_draw_the_values(smooth):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_papers_emulator(tmp_path):
     box = Box([0, 0], [20, 20])
     field, mesh = je.kl(Exponential(1 / 0.03, 0.09, separable=True), box, 50.0, modes=10), box.mesh(21)

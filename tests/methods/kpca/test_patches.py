@@ -57,6 +57,7 @@ def test_a_slightly_smaller_ensemble_compiles_nothing(channels):
     assert not names
 
 
+@pytest.mark.slow
 def test_descent_finds_held_out_fields(channels):
     field, _, fresh, _ = channels
     targets = np.nan_to_num(fresh[:6])
@@ -75,6 +76,7 @@ def test_descent_finds_held_out_fields(channels):
         assert min(values) < 0.55 * values[0]
 
 
+@pytest.mark.slow
 def test_the_smooth_form_is_near_the_exact_one_and_has_exact_gradients(channels):
     field, _, _, draws = channels
     latent = np.asarray(field.sample_latent(KEY, num=3000))[:20]
@@ -114,12 +116,14 @@ def test_order_and_units_do_not_matter_even_when_few_fields_lend_patches(monkeyp
         np.testing.assert_allclose(other, small_fit(fields).realize(LATENT), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_equals_separate_fits_of_facies_and_of_values():
     sets = np.stack([smooth_noise(0, (30, 12)), 3.0 * (smooth_noise(1, (30, 12)) > 0)])
     together = jax.jit(jax.vmap(lambda fields: small_fit(fields).realize(LATENT)))(sets)
     np.testing.assert_allclose(together, [small_fit(fields).realize(LATENT) for fields in sets], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_fit_is_differentiable_and_lowers():
     def result(arguments):
         return (small_fit(arguments[0]).realize(arguments[1]) ** 2).sum()

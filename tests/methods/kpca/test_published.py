@@ -152,6 +152,7 @@ def test_statistics_are_those_of_the_draws(field):
 
 
 @pytest.mark.parametrize("options", [{}, {"preimage": "fixed-point"}, {"kernel": "linear"}])
+@pytest.mark.slow
 def test_fit_is_traceable_and_everything_differentiable(options, tmp_path):
     points = np.array([[2.0, 3.0], [4.3, 1.6]])
 

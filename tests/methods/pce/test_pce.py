@@ -94,6 +94,7 @@ def test_few_active_inputs_are_found_among_many():
         je.fit_pce(x, x[:, 0], degree=6, q=1)
 
 
+@pytest.mark.slow
 def test_a_fit_of_given_sizes_is_traceable():
     y = np.exp(X @ np.random.default_rng(0).normal(size=(3, 8)) / 2).T
     batch = jax.jit(jax.vmap(lambda y: je.fit_pce(X, y, CUBE, **GIVEN)(NEW)))(y)

@@ -96,6 +96,7 @@ def test_units_do_not_matter_in_float32():
 
 
 @pytest.mark.parametrize("selection", ["joint", "separate"])
+@pytest.mark.slow
 def test_a_fit_of_given_sizes_is_traceable(selection):
     options = {"degree": 3, "q": 1.0, "terms": 3, "modes": 2, "selection": selection}
     sets = np.stack([parabolas(X, seed=seed) for seed in range(8)])
@@ -132,6 +133,7 @@ def weather(name):
         (weather, "canadian_weather/temperature.csv"),
     ],
 )
+@pytest.mark.slow
 def test_the_band_holds_held_out_real_trajectories(read, name):
     x, y = read(name)
     inside = []

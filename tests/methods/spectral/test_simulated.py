@@ -72,6 +72,7 @@ def test_modes_are_orthonormal(field):
     np.testing.assert_allclose(modes.T * weights @ modes, np.eye(2), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_marginals_agree_with_the_draws(field, data, lenient):
     new, key, levels = data[2][:4], jax.random.key(1), np.array([0.05, 0.5, 0.95])
     draws, quantiles = np.asarray(field.sample(key, new, num=40_000)), np.asarray(field.quantile(new, levels))
@@ -90,6 +91,7 @@ def test_the_marginals_agree_with_the_draws(field, data, lenient):
     assert np.asarray(law.sample(4000, seed=key) < quantiles[1]).mean() == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_every_prediction_is_differentiable_and_lowers(field, data):
     def everything(arguments):
         field, x, latent = arguments
@@ -132,6 +134,7 @@ def test_heston_beats_the_paper():
     assert field.eigenvalues[0] > 0.95 * field.eigenvalues.sum()
 
 
+@pytest.mark.slow
 def test_the_published_method_on_the_borehole():
     x, y, new, truth = simulate(borehole, 56, count=14)
     field = je.fit_spectral(x, y, borehole.inputs, selection="separate", latent="gaussian")

@@ -121,6 +121,7 @@ def shapes(x):
     return jnp.stack([1 + x[0], jnp.sin(4 * x[0]), 0.5 * x[0] ** 2 - 0.4 * jnp.cos(7 * x[0])])
 
 
+@pytest.mark.slow
 def test_draws_have_an_attainable_skewness(tmp_path):
     skews = np.array([1.5, -2.0, 0.8])
     field = je.tt_kl(

@@ -12,6 +12,7 @@ from tt_examples import LINEAR
 KEY, LINE = jax.random.key(0), Box(0, 1)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_covariance_and_the_control_points_of_a_square():
     """Moving the corners splits the square's repeated eigenvalue."""
 
@@ -36,6 +37,7 @@ def skewed_draws(parameters):
     return (field.realize(field.law.transform([1.0, -0.5, 2.0]), x) + field.third_cumulant(x, x, x)).sum()
 
 
+@pytest.mark.slow
 def test_gradient_through_the_third_cumulant_and_its_sampler():
     assert_gradient(skewed_draws, np.array([1.0, 0.2]), step=1e-4)
     assert_lowers_to_cuda(skewed_draws, np.array([1.0, 0.2]))

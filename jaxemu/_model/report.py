@@ -138,7 +138,7 @@ def judged(title: str, checks: Sequence[Check], source: Report | None = None, /,
         failures.append((reason, namespace(passed).logical_not(on_host(passed))))
         if not is_traced(passed) and not passed:
             warn_accuracy(detail() if detail else reason)
-    failed = {}
+    failed = {} if failures else {_UNRECORDED: False}
     for reason, flag in failures:
         failed[reason] = failed.get(reason, False) | flag
     flags = namespace(failed).asarray(list(failed.values()), bool)

@@ -1,7 +1,7 @@
 """What every figure needs."""
 
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxemu._lazy import require
 

@@ -7,6 +7,7 @@ from ._lazy import lazy_names as _lazy_names
 if TYPE_CHECKING:
     from . import covariance, designs, domains, io, latent, metrics, plot, risk, simulators
     from ._errors import AccuracyWarning, InputError
+    from ._inputs.joint import Inputs
     from ._methods.gp import fit_gp, fit_hetgp
     from ._methods.kl import emulate_field, kl
     from ._methods.kpca import fit_kpca
@@ -25,6 +26,7 @@ __getattr__, __dir__ = _lazy_names(
     names={
         "._model.emulator": ["Emulator"],
         "._errors": ["AccuracyWarning", "InputError"],
+        "._inputs.joint": ["Inputs"],
         "._model.field": ["RandomField"],
         "._model.report": ["Report"],
         "._methods.gp": ["fit_gp", "fit_hetgp"],
@@ -43,6 +45,7 @@ __all__ = [
     "AccuracyWarning",
     "Emulator",
     "InputError",
+    "Inputs",
     "RandomField",
     "ReplicationError",
     "Report",

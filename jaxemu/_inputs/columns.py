@@ -1,8 +1,9 @@
 """A model's input columns: their names, and the map from the user's units to its own."""
 
+import dataclasses
 import unicodedata
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -12,7 +13,13 @@ from jaxemu._errors import InputError
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
 
+from .categories import encode
 from .checks import Names, as_points, column_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .joint import Inputs
 
 
 @saved("columns")
@@ -29,19 +36,26 @@ class Columns(eqx.Module):
     names: Names = eqx.field(static=True)
     extent: jax.Array | None = None
     """`(2, d)`: the least and the greatest standardised value in the data, if the model was fitted to data."""
+    integers: jax.Array | None = None
+    """`(d,)`: one where the data held only whole numbers, else zero."""
+    levels: tuple[tuple[str, ...] | None, ...] | None = eqx.field(static=True, default=None)
+    """Each column's categories, whose positions are its values; `None` if no column has any."""
+    inputs: "Inputs | None" = None
+    """The columns' laws, if the fit was given them."""
 
     @classmethod
     def of(cls, origin: Data, scale: Data, names: Names = None, points: Data | None = None) -> "Columns":
         """Columns with a given origin and scale, each `(d,)`, for data at `points`."""
-        extent = None
+        extent = integers = None
         if points is not None:
             ends = namespace(points).stack([points.min(axis=0), points.max(axis=0)])
             extent = to_device((ends - origin[None]) / scale[None])
+            integers = to_device((points == points.round()).all(axis=0))
         if isinstance(origin, np.ndarray):
             coarse = origin.astype(np.float32).astype(np.float64) if np.abs(origin).max() < 1e38 else origin
         else:
             coarse = jax.lax.stop_gradient(origin)
-        return cls(to_device(coarse), to_device(origin - coarse), to_device(scale), names, extent)
+        return cls(to_device(coarse), to_device(origin - coarse), to_device(scale), names, extent, integers)
 
     @classmethod
     def spanning(cls, points: Data, names: Names = None) -> "Columns":
@@ -52,6 +66,28 @@ class Columns(eqx.Module):
     def plain(cls, dimension: int, names: Names = None) -> "Columns":
         """Columns that keep the user's units."""
         return cls.of(np.zeros(dimension), np.ones(dimension), names)
+
+    def described(
+        self, levels: Mapping[int, tuple[str, ...]] | None = None, inputs: "Inputs | None" = None
+    ) -> "Columns":
+        """These columns with the `levels` of the categorical ones, or with `inputs` in their order."""
+        listed = inputs.levels if inputs else tuple((levels or {}).get(i) for i in range(self.dimension))
+        kept = jax.tree.map(to_device, inputs)
+        return dataclasses.replace(self, levels=listed if any(listed) else None, inputs=kept)
+
+    @property
+    def categorical(self) -> dict[int, tuple[str, ...]]:
+        """From the index of each categorical column to its levels."""
+        return {i: known for i, known in enumerate(self.levels or ()) if known}
+
+    @property
+    def whole(self) -> np.ndarray:
+        """`(d,)`: which columns take only whole numbers or categories, by their laws or else by the data."""
+        if self.inputs is not None:
+            laws = self.inputs.laws
+            return np.array([law.kind != "continuous" and not (law.atoms[0] % 1).any() for law in laws])
+        seen = np.zeros(self.dimension) if self.integers is None else np.asarray(self.integers)
+        return (seen > 0.5) | np.isin(np.arange(self.dimension), list(self.categorical))
 
     @property
     def dimension(self) -> int:
@@ -64,14 +100,32 @@ class Columns(eqx.Module):
 
     def read(self, x: Any, name: str = "x") -> jax.Array:
         """Check a caller's points, match a frame's columns by name, and standardise: `(n, d)`."""
+        points = self.numbers(x, name)
+        return self.standardise(x.reshape(points.shape) if isinstance(x, jax.Array) else points)
+
+    def numbers(self, x: object, name: str = "x") -> Data:
+        """A caller's points, checked and in the columns' order, in the user's units with categories as positions."""
         x = by_name(x, self.names, name)
-        points, _ = as_points(x, name)
+        points, _ = as_points(encode(x, self.categorical, self.names, name), name)
         if points.shape[1] != self.dimension:
             raise InputError(
                 f"{name} must have shape (n, {self.dimension}), one point a row, but has shape {np.shape(x)}"
                 + ("; pass a single point as x[None, :]" if np.shape(x) == (self.dimension,) else "")
             )
-        return self.standardise(x.reshape(points.shape) if isinstance(x, jax.Array) else points)
+        return points
+
+    def frame(self, points: np.ndarray) -> "pd.DataFrame":
+        """`(n, d)` points in the user's units as a frame, with the categories' labels."""
+        import pandas as pd
+
+        frame = pd.DataFrame(points, columns=list(self.labels))
+        for i, known in self.categorical.items():
+            frame.isetitem(i, pd.Categorical.from_codes(points[:, i].round().astype(int), pd.Index(known)))
+        if self.inputs is not None:
+            for i in np.flatnonzero(self.whole & (points == points.round()).all(axis=0)):
+                if i not in self.categorical:
+                    frame.isetitem(int(i), points[:, i].astype(int))
+        return frame
 
     def standardise(self, points: Data) -> jax.Array:
         """`(n, d)` checked points in the model's own units."""

@@ -1,14 +1,25 @@
-"""Sobol' nets, and the fixed normal sample behind quantiles and moments that have no closed form."""
+"""Latin hypercubes, Sobol' nets, and the fixed normal sample behind quantiles and moments that have no closed form."""
 
 import functools
 import importlib.resources
 import statistics
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import check_limit
+from jaxemu._staging.tracing import float_type
+from jaxemu_kernels.staging import kernel
 
 MAX_DIMENSION = 21201
+
+
+@kernel("num", "dimension")
+def latin_levels(key: jax.Array, num: int, dimension: int) -> jax.Array:
+    """A `(num, dimension)` Latin hypercube in the unit cube."""
+    order, offset = jax.random.uniform(key, (2, num, dimension), float_type())
+    return (jnp.argsort(order, axis=0).astype(offset.dtype) + offset) / num
 
 
 @functools.lru_cache(maxsize=8)

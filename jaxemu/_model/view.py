@@ -9,6 +9,7 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, column_names
 from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._inputs.joint import Inputs, InputsLike, inputs_for
 from jaxemu._staging.tracing import Data
 from jaxemu._types import Numbers, Shape
 
@@ -33,6 +34,18 @@ class View(eqx.Module):
     @property
     def columns(self) -> Columns:
         return self.model._columns
+
+    @property
+    def inputs(self) -> Inputs | None:
+        """The inputs' laws, if the model was fitted with them."""
+        return self.columns.inputs
+
+    def read_inputs(self, inputs: "InputsLike | None") -> Inputs:
+        """A caller's `inputs`, or else the model's own, in the model's order of columns and of levels.
+
+        `joint.from_normal(result, noise, view.columns)` then gives the points that `laws` takes.
+        """
+        return inputs_for(self.columns, inputs)
 
     @property
     def output_shape(self) -> Shape:

@@ -11,7 +11,7 @@ from jaxemu import designs
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array, as_list
 from jaxemu._inputs.columns import find_column
-from jaxemu._inputs.marginals import as_inputs
+from jaxemu._inputs.joint import as_inputs
 from jaxemu._model.emulator import for_each
 from jaxemu._model.view import View
 from jaxemu._staging.tracing import to_device

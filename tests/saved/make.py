@@ -46,6 +46,8 @@ def results(model):
     if isinstance(model, je.latent.Law):
         draws = model.transform(POINTS)
         return [draws, model.log_prob(draws)]
+    if isinstance(model, je.Inputs):
+        return [model.from_normal(np.cos(np.arange(3.0 * model.dimension)).reshape(3, -1))]
     if isinstance(model, je.RandomField):
         latent = np.cos(np.arange(2.0 * len(model.eigenvalues))).reshape(2, -1)
         return [model.realize(latent, POINTS), model.variance(POINTS)]
@@ -78,6 +80,7 @@ def models():
         "with-runs": lambda: keep_held_out(
             je.fit_pce(x, smooth, degree=1, q=1), normal(jnp.zeros(24), jnp.ones(24)), smooth
         ),
+        "inputs": lambda: je.Inputs({"a": (0, 1), "b": ["u", "v"], "c": stats.norm()}, {("a", "c"): 0.5}),
         "spectral": lambda: je.fit_spectral(x, curves, modes=2, latent="kde"),
         "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
         "gp-fixed": lambda: je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),

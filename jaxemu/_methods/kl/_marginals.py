@@ -11,7 +11,8 @@ from jax.scipy.special import ndtr
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_choice
-from jaxemu._inputs.marginals import InputLaw, as_inputs
+from jaxemu._inputs.marginals import InputLaw
+from jaxemu._inputs.reading import read_law
 from jaxemu._methods.expansion.functions import Diagonal, Level, Local, Profile, evaluate
 from jaxemu._methods.expansion.region import Region
 from jaxemu._methods.expansion.table import portable
@@ -155,10 +156,9 @@ def as_marginal(marginal: Any, covariance: Local, mean: Profile, probes: Data) -
     if isinstance(marginal, str):
         as_choice(marginal, "marginal", ["lognormal"])
         return Lognormal(mean, Diagonal(covariance))
-    try:
-        (law,) = as_inputs([marginal], 1)
-    except InputError as error:
-        raise InputError(str(error).replace("inputs[0]", "marginal")) from error
+    law = read_law(marginal, "marginal")
+    if law.kind != "continuous":
+        raise InputError(f"marginal must be a continuous law, but is {law.kind}")
     origin, scale, reach, table = map(to_device, (law.origin, law.scale, law.reach, _table(law)))
     result, average, variance, tail = _quantiles(origin, scale, reach, table)
     given = evaluate(Diagonal(covariance), to_device(probes))
@@ -182,7 +182,7 @@ def as_marginal(marginal: Any, covariance: Local, mean: Profile, probes: Data) -
 
 def _table(law: InputLaw) -> Data:
     """The standard form's quantiles, and their change over one step, at evenly spaced scores."""
-    if law.at_scores is not None:
+    if law.tabulated:
         scores, values, slopes = law.table
         return np.stack([values, slopes * (scores[1] - scores[0])])
     return _closed_table(

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxemu._inputs.checks import Names
 from jaxemu._inputs.columns import Columns, span
-from jaxemu._inputs.marginals import InputLaw, as_inputs, check_support
+from jaxemu._inputs.joint import as_inputs
+from jaxemu._inputs.marginals import InputLaw, check_support
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
 from jaxemu_kernels.geometry.interpolation import cubic
@@ -70,7 +71,7 @@ class Space:
             varying = np.asarray(span(points)[2])
         if inputs is None:
             return cls(Columns.spanning(points, names), [InputLaw("uniform", 0, 1)] * dimension, varying)
-        laws = as_inputs(inputs, dimension, names)
+        laws = list(as_inputs(inputs, dimension, names).laws)
         if isinstance(points, np.ndarray):
             check_support(points, laws, names, place)
         origin, scale = [law.origin for law in laws], [law.scale for law in laws]

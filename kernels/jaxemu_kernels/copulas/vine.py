@@ -82,8 +82,8 @@ def _climb(scores: Array, drawable: Array, visit: Callable, state: object, rows:
 
     size = len(scores)
     start = jnp.concatenate([scores, scores]), state
-    (_, state), table = lax.scan(step, start, (jnp.asarray(edges(size)), rows))
-    return state, table
+    (work, state), table = lax.scan(step, start, (jnp.asarray(edges(size)), rows))
+    return state, table, work[:size]
 
 
 @kernel()
@@ -104,7 +104,7 @@ def fit(scores: Float[Array, "r n"], mask: Float[Array, " n"]) -> tuple[Array, A
 
     def one(structure: tuple[Array, Array]) -> tuple[Array, Array]:
         start = jnp.ones((), int), jnp.zeros((), scores.dtype)
-        (_, total), table = _climb(scores[structure[0]], structure[1], visit, start, None)
+        (_, total), table, _ = _climb(scores[structure[0]], structure[1], visit, start, None)
         return total, table
 
     # Up to three variables, every vine is a C-vine.
@@ -128,6 +128,14 @@ def log_density(
 
     ordered = scores[jnp.round(order).astype(int)]
     return _climb(ordered, drawable > 0.5, visit, log_normal(scores).sum(axis=0), table)[0]
+
+
+def to_noise(order: Array, drawable: Array, table: Array, scores: Float[Array, "r n"]) -> Float[Array, "r n"]:
+    """Scores to independent normal noise: the Rosenblatt transform, which `transform` inverts."""
+    ordered = scores[jnp.round(order).astype(int)]
+    return _climb(ordered, drawable > 0.5, lambda _, pair, *rest: (None, pair), None, table)[2][
+        jnp.argsort(order)
+    ]
 
 
 def transform(order: Array, drawable: Array, table: Array, noise: Float[Array, "r n"]) -> Float[Array, "r n"]:

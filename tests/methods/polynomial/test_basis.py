@@ -59,8 +59,6 @@ def test_bases_are_orthonormal_under_tfp_laws():
     np.testing.assert_allclose(
         grams(*zip(*pairs, strict=True), 2, 6.5), np.tile(np.eye(3), (8, 1, 1)), atol=2e-3
     )
-    with pytest.raises(je.InputError, match="continuous"):
-        je.designs.sobol(jax.random.key(0), [tfd.Poisson(2.0)], num=4)
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,8 @@ def test_frames_carry_labels_and_are_read_back(tmp_path):
     inputs = je.load(tmp_path / "inputs")
     x = np.asarray(inputs.sample(KEY, num=50))
     frame = inputs.frame(x)
-    assert list(frame.soil) == [["sand", "clay"][int(i)] for i in x[:, 2]] and frame.piles.dtype.kind == "i"
+    assert list(frame.soil) == [["sand", "clay"][int(i)] for i in x[:, 2]]
+    assert frame.piles.dtype.kind == "i"
     given = read_points(frame.iloc[:, ::-1], inputs)
     np.testing.assert_array_equal(given.x, x)
     assert given.columns().whole.tolist() == [False, False, True, True]
@@ -83,7 +84,8 @@ def test_frames_carry_labels_and_are_read_back(tmp_path):
 def test_columns_learn_levels_without_inputs():
     frame = pd.DataFrame({"soil": ["sand", "clay", "sand"], "n": [1, 2, 5], "load": [0.5, 0.1, 0.2]})
     columns = read_points(frame).columns()
-    assert columns.categorical == {0: ("clay", "sand")} and columns.whole.tolist() == [True, True, False]
+    assert columns.categorical == {0: ("clay", "sand")}
+    assert columns.whole.tolist() == [True, True, False]
     for x in (frame, frame.iloc[:, ::-1], frame.to_numpy().tolist(), columns.numbers(frame)):
         np.testing.assert_array_equal(columns.read(x)[:, 0], [1, 0, 1])
     for x in (frame.assign(soil="peat"), [[2, 1, 0.5]], [[0.5, 1, 0.5]]):

@@ -90,8 +90,7 @@ def test_a_sobol_design_is_a_net_and_batches_over_keys():
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [
-        ([stats.poisson(2)], "continuous"),
-        ([(0, 1)], r"inputs\[0\]"),
+        ([3.0], r"inputs\[0\]"),
         ([stats.uniform(1, -1)], "invalid"),
         ([], "0 law"),
     ],

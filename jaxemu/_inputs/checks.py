@@ -100,6 +100,21 @@ def as_points(x: Any, name: str = "x", *, most: int = MAX_VALUES) -> tuple[Data,
     return (points if points.ndim == 2 else points.reshape(-1, 1)), names
 
 
+def check_paired(x: object, y: object, x_name: str = "x", y_name: str = "y") -> None:
+    """Refuse two pandas objects whose indexes hold the same labels in different orders.
+
+    Rows are paired by position. Here pandas would pair them by label, and either may be what the caller means.
+    """
+    first, second = (getattr(value, "index", None) if hasattr(value, "iloc") else None for value in (x, y))
+    if first is None or second is None or len(first) != len(second) or first.equals(second):
+        return
+    if first.nlevels == second.nlevels and first.isin(second).all() and second.isin(first).all():
+        raise InputError(
+            f"{x_name} and {y_name} have the same index in different orders, as after sorting one of them; pass "
+            f"{y_name}.loc[{x_name}.index] to pair rows by label, or {y_name}.to_numpy() to pair them by position"
+        )
+
+
 class Runs(NamedTuple):
     """Independent runs, one a row, without those whose output is missing."""
 
@@ -117,6 +132,7 @@ class Runs(NamedTuple):
 
 def as_runs(x: Any, y: Any, *, minimum: int = 2) -> Runs:
     """Check the `x` and `y` of a fit. NaN in `y` marks a run that gave no result."""
+    check_paired(x, y)
     points, names = as_points(x)
     outputs = column_names(y)
     values = as_array(y, "y", missing=True, names=outputs)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs import tfp
-from jaxemu._inputs.checks import MAX_VALUES, Names, as_array, as_key, as_levels, as_list
+from jaxemu._inputs.checks import MAX_VALUES, Names, as_array, as_key, as_levels, as_list, check_paired
 from jaxemu._inputs.columns import Columns, by_name
 from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu._types import Distribution, Key, Numbers, Shape
@@ -156,6 +156,7 @@ class Emulator(eqx.Module):
         That of several outputs is their joint one. With R runs at each point, `y` and the result have a first
         axis of R.
         """
+        check_paired(x, y)
         (points, shape), outputs = self._locate(x), self._output_shape
         values = as_array(by_name(y, self._output_names, "y"), "y")
         wanted, given = shape + outputs, values.shape

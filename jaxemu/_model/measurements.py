@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_array
+from jaxemu._inputs.checks import as_array, check_paired
 from jaxemu._staging.tracing import Data, namespace
 from jaxemu._types import Numbers
 
@@ -15,6 +15,7 @@ def read_measurements(
     field: RandomField, x: Numbers, y: Numbers, noise: Numbers
 ) -> tuple[jax.Array, Data, Data, int]:
     """The located points, values and error variances of the rows that have a value, and how many have none."""
+    check_paired(x, y)
     points, shape = field._locate(x)
     values, variances = as_array(y, "y", missing=True), as_array(noise, "noise")
     if values.shape != shape and not (values.ndim == 0 and shape == (1,)):

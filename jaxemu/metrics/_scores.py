@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_array, band_levels
+from jaxemu._inputs.checks import as_array, band_levels, check_paired
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
 from jaxemu._staging.tracing import namespace, to_device
@@ -24,6 +24,7 @@ def coverage(model: Emulator, x: "Numbers | None", y: Numbers, *, level: float =
     Here and in the other scores `y` is `(n,)`, or `(R, n)` for several runs at each point; NaN is left out.
     """
     view = View(model)
+    check_paired(x, y)
     lower, upper = model.quantile(x, band_levels(level))
     values = to_device(view.observed(y, lower.shape))
     return _average(
@@ -34,6 +35,7 @@ def coverage(model: Emulator, x: "Numbers | None", y: Numbers, *, level: float =
 def log_score(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
     """The mean negative log density of `y`, in its own units. A run's several outputs count jointly."""
     view = View(model)
+    check_paired(x, y)
     mean = model.mean(x)
     values = to_device(view.observed(y, mean.shape))
     seen = ~jnp.isnan(values)
@@ -44,6 +46,7 @@ def log_score(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
 def crps(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
     """The mean continuous ranked probability score, in the units of `y`, by quadrature over 64 quantiles."""
     view = View(model)
+    check_paired(x, y)
     nodes, weights = np.polynomial.legendre.leggauss(64)
     quantiles = model.quantile(x, (nodes + 1) / 2)
     return _crps(

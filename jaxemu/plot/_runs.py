@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_array
+from jaxemu._inputs.checks import as_array, check_paired
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
 from jaxemu._types import Numbers
@@ -46,6 +46,7 @@ def bands(
     ax.fill_between(values, levels[1], levels[3], color="C0", alpha=0.3, linewidth=0, label="50%")
     ax.plot(values, levels[2], color="C0", label="median")
     if x is not None or y is not None:
+        check_paired(x, y)
         runs = view.columns.restore(np.asarray(view.columns.read(x), np.float64))
         heights = view.observed(view.outputs_last(y), (len(runs), *view.output_shape))[pick]
         places = np.tile(runs[:, position(along, view.columns.labels, "along")], len(heights))
@@ -87,6 +88,7 @@ def calibration(
     """
     view = View(model)
     pick, label = _output(view, output)
+    check_paired(x, y)
     promised = np.linspace(0.02, 0.98, 25)
     levels = np.concatenate([1 - promised, 1 + promised]) / 2
     limits = np.asarray(view.outputs_last(model.quantile(x, levels)))

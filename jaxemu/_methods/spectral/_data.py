@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import Names, as_array, as_points, column_names
+from jaxemu._inputs.checks import Names, as_array, as_points, check_paired, column_names
 from jaxemu._inputs.columns import by_name
 from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.basis import Space
@@ -28,6 +28,12 @@ class Trajectories(NamedTuple):
 
 def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
     """Check, standardise and pad the data of `fit_spectral`."""
+    if isinstance(x, list | tuple) and isinstance(y, list | tuple):
+        for r, (design, values) in enumerate(zip(x, y, strict=False)):
+            check_paired(design, values, f"x[{r}]", f"y[{r}]")
+    elif hasattr(y, "columns"):  # A trajectory is a row of y, so its points are the columns.
+        own_designs = _shape(x) == y.shape and y.shape[0] != y.shape[1]
+        check_paired(x, y if own_designs else y.T, "x", "y" if own_designs else "y.T")
     values, lengths = _read_values(y)
     points, names = _read_points(x, lengths)
     xp, (count, longest) = namespace(values), values.shape

@@ -186,19 +186,24 @@ def unpack(template: Covariance, position: jax.Array) -> Covariance:
     return _map(fill, template)
 
 
-def _as_matern(covariance: Stationary) -> tuple[float, bool, float] | None:
-    """The order, the separability and the factor on the points with which `gram` computes it, if it can."""
+def as_matern(covariance: Covariance) -> tuple[float, bool, float] | None:
+    """The order, the separability and the factor on the points that make it a Matérn function, if it is one."""
     if isinstance(covariance, Gaussian):
         return math.inf, False, math.sqrt(2)
     if isinstance(covariance, Exponential | Matern):
-        nu = getattr(covariance, "nu", 0.5)
-        return (nu, covariance.separable, 1.0) if correlation.has_closed_form(nu) else None
+        return getattr(covariance, "nu", 0.5), covariance.separable, 1.0
     return None
+
+
+def _closed_form(covariance: Covariance) -> tuple[float, bool, float] | None:
+    """`as_matern`, if `gram` can compute that order."""
+    form = as_matern(covariance)
+    return form if form and (math.isinf(form[0]) or correlation.has_closed_form(form[0])) else None
 
 
 def cross_matrix(covariance: Covariance, points: jax.Array, centres: jax.Array) -> jax.Array:
     """The covariances of standardised points with the sites, by the route whose gradient is cheapest."""
-    if not (isinstance(covariance, Stationary) and (form := _as_matern(covariance)) and form[0] > 1):
+    if not (isinstance(covariance, Stationary) and (form := _closed_form(covariance)) and form[0] > 1):
         return covariance._matrix(points, centres)
     nu, separable, rate = form
     a, b = (x * (rate / covariance.lengthscale).reshape(1, -1) for x in (points, centres))
@@ -214,7 +219,7 @@ def matrix_and_pullback(covariance: Covariance, points: jax.Array) -> tuple[jax.
         return _power_and_pullback(covariance, points)
     if isinstance(covariance, Chosen):
         switch, rate = covariance._switch, 1.0
-    elif isinstance(covariance, Stationary) and (form := _as_matern(covariance)):
+    elif isinstance(covariance, Stationary) and (form := _closed_form(covariance)):
         switch, rate = (lambda function: function(*form[:2])), form[2]
     else:
         return covariance._matrix(points, points), lambda w: lambda k: (w * k._matrix(points, points)).sum()

@@ -201,7 +201,7 @@ def build(
     def per_output(values: Any) -> Any:
         return values if several else values[0]
 
-    covariances = parts.fit.posterior.mean.covariance
+    covariances = parts.fit.posterior.prior.covariance
     if not isinstance(covariances, Chosen):
         names = describe(training.covariance)
     elif is_traced(family):

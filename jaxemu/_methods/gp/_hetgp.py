@@ -163,7 +163,7 @@ def _partial_replication(problem: Problem, tol: float | None) -> Part:
 
 @kernel()
 def _fitted_means(fit: Fitted) -> jax.Array:
-    return fit.posterior.mean(fit.posterior.mean.centres)
+    return fit.posterior.mean(fit.posterior.prior.points)
 
 
 def _enhanced_replication(

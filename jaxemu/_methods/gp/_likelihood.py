@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu.covariance import Covariance
-from jaxemu_kernels.gp import kriging
 
-from ._families import matrix_and_pullback, pack, scaled, unpack
+from ._dense import Dense
+from ._families import pack, scaled, unpack
 from ._sites import Sites
+from ._solver import Prior, Solver, basis, jitter
 
 
 class Problem(eqx.Module):
@@ -30,6 +31,7 @@ class Problem(eqx.Module):
     the covariance's size. `"fixed"`: the covariance is as given. `"known"`: so is the noise."""
     least: jax.Array | float = 0.0
     """A lower bound on δ."""
+    solver: type[Solver] = eqx.field(static=True, default=Dense)
 
     @property
     def profiled(self) -> bool:
@@ -69,29 +71,9 @@ class Problem(eqx.Module):
         return jnp.where(names == "lengthscale", lengths, others).sum()
 
 
-def basis(points: jax.Array, trend: tuple[int, ...]) -> jax.Array:
-    """`(n, q)` terms of the trend."""
-    return jnp.concatenate([jnp.ones_like(points[:, :1]), points[:, np.array(trend, int)]], axis=1)
-
-
-def jitter(present: jax.Array) -> jax.Array:
-    """The share of the variance that is added to the diagonal, above the factorisation's rounding."""
-    return (
-        (300 if present.dtype == jnp.float64 else 4)
-        * float(jnp.finfo(present.dtype).eps)
-        * present.sum() ** 0.5
-    )
-
-
-def assemble(matrix: jax.Array, diagonal: jax.Array, present: jax.Array) -> jax.Array:
-    """`matrix + diag(diagonal)` with unit rows for the padding."""
-    on_diagonal = jnp.eye(len(matrix), dtype=bool)
-    added = jnp.where(on_diagonal, jnp.where(present > 0, diagonal, 1)[:, None], 0)
-    return matrix * present[:, None] * present[None, :] + added
-
-
-def freedom(sites: Sites, terms: jax.Array) -> jax.Array:
+def freedom(sites: Sites, trend: tuple[int, ...]) -> jax.Array:
     """The number of runs less that of the trend's terms."""
+    terms = basis(sites.points, trend) * sites.present[:, None]
     return jnp.maximum(sites.counts.sum() - (terms != 0).any(axis=0).sum().astype(terms.dtype), 1)
 
 
@@ -117,20 +99,17 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
     sites, present = problem.sites, problem.sites.present
     covariance, nugget = problem.at(position)
     noise, diagonal = run_noise(problem, covariance, nugget)
-    matrix, pullback = matrix_and_pullback(covariance, sites.points)
-    factor = kriging.cholesky(assemble(matrix, diagonal, present))
-    terms = basis(sites.points, problem.trend) * present[:, None]
-    solution = kriging.solve(factor, terms, sites.means)
+    prior = Prior(covariance, problem.trend, sites.points, present)
+    parts = problem.solver.likelihood(prior, sites.means, diagonal)
 
     # Outputs are averaged, as they are seldom independent evidence. A constant one has no weight.
     varies = ((sites.means != 0) | (sites.scatter != 0)).any(axis=0) | (not problem.profiled)
     share = varies.astype(noise.dtype)
     share = share / jnp.maximum(share.sum(), 1)
-    misfit, dof = total_misfit(sites, solution.misfit, noise), freedom(sites, terms)
+    misfit, dof = total_misfit(sites, parts.misfit, noise), freedom(sites, problem.trend)
     scale = misfit / dof if problem.profiled else jnp.ones_like(misfit)
     repeats = sites.counts - present
-    determinants = kriging.log_determinant(factor) + kriging.log_determinant(solution.trend_factor)
-    value = share.sum() * (determinants + repeats @ jnp.log(noise))
+    value = share.sum() * (parts.log_determinant + repeats @ jnp.log(noise))
     value += share @ (dof * jnp.log(scale) if problem.profiled else misfit)
     value += 2 * problem.penalty(position)
     # Smooth data draws an interpolating fit to a scale so large that the jitter acts as noise. Hold it back.
@@ -140,23 +119,19 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
     value += share @ excess**3
     precisions = share * (1 + 3 * excess**2 / dof) / scale
 
-    inverse = kriging.inverse_lower(factor)
-    weights = kriging.sensitivity(inverse, solution, precisions) * present[:, None] * present[None, :]
-    by_matrix = pullback(weights)
+    by_means = parts.linearise(precisions)
     by_noise = repeats / noise - sites.scatter @ precisions / noise**2
 
     def linearised(position: jax.Array) -> jax.Array:
         covariance, nugget = problem.at(position)
         noise, diagonal = run_noise(problem, covariance, nugget)
-        return by_matrix(covariance) + by_noise @ noise + jnp.diagonal(weights) @ diagonal
+        return by_means(covariance, diagonal) + by_noise @ noise
 
     gradient = share.sum() * jax.grad(linearised)(position) / 2 + jax.grad(problem.penalty)(position)
 
-    residual, variance = kriging.leave_one_out(jnp.diagonal(inverse), solution)
-    variance += noise - diagonal
+    residual, variance = parts.residual, parts.variance + (noise - diagonal)
     squares = (residual**2 + sites.scatter / jnp.maximum(sites.counts, 1)[:, None]) / variance[:, None]
     # Each output's level is refitted, so that families are compared on what calibration cannot mend.
     level = present @ squares / present.sum() + float(jnp.finfo(noise.dtype).eps) ** 2
     score = (share.sum() * (present @ jnp.log(variance)) + present.sum() * (share @ jnp.log(level))) / 2
-    conditioning = jnp.diagonal(inverse) @ present / present.sum()
-    return value / 2, gradient, jnp.stack([score, conditioning])
+    return value / 2, gradient, jnp.stack([score, parts.conditioning])

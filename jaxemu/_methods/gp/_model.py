@@ -15,13 +15,13 @@ from jaxemu._inputs.checks import Names
 from jaxemu._inputs.columns import Columns, by_name
 from jaxemu._methods.sequential import Sequential
 from jaxemu._model.distribution import as_distribution
-from jaxemu._model.emulator import whole_law
+from jaxemu._model.emulator import Emulator, whole_law
 from jaxemu._model.predictive import LogNormal, Predictive, Scaled, UnitStudent
 from jaxemu._model.report import Report
 from jaxemu._model.training import extend
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import to_device
-from jaxemu._types import Distribution, Shape
+from jaxemu._types import Distribution, PyTree, Shape
 from jaxemu.covariance import Covariance
 from jaxemu_kernels import safe
 from jaxemu_kernels.gp import kriging
@@ -30,8 +30,9 @@ from jaxemu_kernels.staging import kernel
 from . import _sequential
 from ._families import in_user_units
 from ._noise import Noise
-from ._posterior import Posterior
+from ._paths import draw_path, white_size
 from ._sites import spread_subset
+from ._solver import Predictor, Solver
 
 
 @saved("gp.process")
@@ -47,7 +48,7 @@ class GaussianProcess(Sequential):
     _design: jax.Array
     """The sites in the caller's units, so that a suggested replicate repeats one to the last digit."""
     # These three have a first axis of factorisations: one for all outputs, or one an output.
-    _posteriors: Posterior
+    _posteriors: Solver
     _noises: Noise
     _inflations: jax.Array
     _centre: jax.Array
@@ -69,12 +70,9 @@ class GaussianProcess(Sequential):
     def _masked(self, points: jax.Array) -> jax.Array:
         return points * jnp.round(self._active)[None, :]
 
-    def _each(self, function: Callable[[Posterior, Noise, jax.Array], jax.Array]) -> jax.Array:
+    def _each(self, function: Callable[[Solver, Noise, jax.Array], jax.Array]) -> jax.Array:
         """`function` of each factorisation, with the outputs gathered on the last axis."""
-        parts = (self._posteriors, self._noises, self._inflations)
-        if len(self._inflations) == 1:
-            return function(*jax.tree.map(lambda leaf: leaf[0], parts))
-        return jnp.moveaxis(lax.map(lambda part: function(*part)[..., 0], parts), 0, -1)
+        return _gathered(function, self._posteriors, self._noises, self._inflations)
 
     def _shaped(self, result: jax.Array) -> jax.Array:
         return result if self._several else result[..., 0]
@@ -102,19 +100,47 @@ class GaussianProcess(Sequential):
             self._relative_epistemic(points) + self._relative_noise(points)
         )
 
+    def _scale_draws(self, key: jax.Array, shape: Shape) -> jax.Array:
+        """Draws of the true deviation over the fitted one, which make a normal law Student's."""
+        if self._dof is None:
+            return jnp.ones(shape, self._unit.dtype)
+        dof = jnp.round(lax.stop_gradient(self._dof))
+        return jnp.sqrt((dof - 2) / jax.random.chisquare(key, dof, shape, dof.dtype))
+
+    def _plausible(self, key: jax.Array | None) -> "_Plausible":
+        posteriors, count = self._posteriors, len(self._inflations)
+        if key is None:
+            return _Plausible(self, posteriors.mean, jnp.ones((), self._unit.dtype))
+        keys, first = jax.random.split(key, 3), jax.tree.map(lambda leaf: leaf[0], posteriors)
+        white, size = self._scores(keys[0], (white_size(first),)), self._scale_draws(keys[1], ())
+
+        def one(part: tuple[Solver, jax.Array, jax.Array]) -> Predictor:
+            posterior, inflation, white = part
+            deviation = size * safe.sqrt(inflation * posterior.scale)
+            # With the same key, outputs of like covariance have like waves, and so correlated errors.
+            return draw_path(posterior, keys[2], white * deviation[None, :], posterior.values)
+
+        white = white.reshape(len(white), count, -1).swapaxes(0, 1)
+        return _Plausible(self, lax.map(one, (posteriors, self._inflations, white)), size)
+
+    def _scores(self, key: jax.Array, shape: Shape) -> jax.Array:
+        """`(*shape, k)` standard normal numbers with the outputs' correlation."""
+        scores = jax.random.normal(key, (*shape, len(self._unit)), self._unit.dtype)
+        return scores if self._mixing is None else scores @ jnp.tril(self._mixing).T
+
     def _replicable(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         first = jax.tree.map(lambda leaf: leaf[0], self._posteriors)
-        sites = first.mean.centres
+        sites = first.prior.points
         index, real = spread_subset(
             sites, jnp.round(first.present), first.values[:, 0], min(len(sites), 1024)
         )
         return sites[index], real, self._design[index]
 
     def _uncertainty(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def one(part: tuple[Posterior, Noise]) -> tuple[jax.Array, jax.Array]:
+        def one(part: tuple[Solver, Noise]) -> tuple[jax.Array, jax.Array]:
             posterior, noise = part
             # The floor keeps rounding from passing for information where there is no noise.
-            floor = 100 * float(jnp.finfo(points.dtype).eps) * posterior.mean.covariance._diagonal(masked)
+            floor = 100 * float(jnp.finfo(points.dtype).eps) * posterior.prior.covariance._diagonal(masked)
             return posterior.covariance(masked, masked), noise(masked) + floor
 
         masked = self._masked(points)
@@ -145,8 +171,8 @@ class GaussianProcess(Sequential):
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         if self._mixing is None:
             return super()._sample(key, points, num)
-        scores = jax.random.normal(key, (num, len(points), len(self._unit)), points.dtype)
-        return jax.vmap(whole_law(self, points, points.shape[:1]).at_score)(scores @ jnp.tril(self._mixing).T)
+        scores = self._scores(key, (num, len(points)))
+        return jax.vmap(whole_law(self, points, points.shape[:1]).at_score)(scores)
 
     def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
         apart = super()._log_prob(points, values)
@@ -190,7 +216,7 @@ class GaussianProcess(Sequential):
         shared = len(self._inflations) == 1
 
         def of(output: int) -> Covariance:
-            own = jax.tree.map(lambda leaf: leaf[0 if shared else output], self._posteriors.mean.covariance)
+            own = jax.tree.map(lambda leaf: leaf[0 if shared else output], self._posteriors.prior.covariance)
             return in_user_units(own, self._columns, scales[output])
 
         return tuple(map(of, range(len(scales)))) if self._several else of(0)
@@ -217,9 +243,63 @@ class GaussianProcess(Sequential):
         return extend(self, updated, x_new, y_new, noise=noise)
 
 
+class _Plausible(Emulator):
+    """One function of a process's posterior, with the simulator's noise about it."""
+
+    process: GaussianProcess
+    paths: Predictor
+    """In standardised units, with a first axis of factorisations."""
+    size: jax.Array
+    """The noise's deviation over the fitted one."""
+
+    @property
+    def _columns(self) -> Columns:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.process._columns
+
+    @property
+    def report(self) -> Report:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.process.report
+
+    @property
+    def _block_size(self) -> int:
+        return min(self.process._block_size, 1024)
+
+    @property
+    def _output_shape(self) -> Shape:
+        return self.process._output_shape
+
+    @property
+    def _output_names(self) -> Names:
+        return self.process._output_names
+
+    @property
+    def _logarithmic(self) -> bool:
+        return self.process._logarithmic
+
+    def _predictive(self, points: jax.Array) -> Predictive:
+        model, unit = self.process, self.process._unit[None, :]
+        location = model._centre[None, :] + unit * _gathered(
+            lambda path: path(model._masked(points)), self.paths
+        )
+        deviation = self.size * unit * safe.sqrt(model._relative_noise(points))
+        law = Scaled(model._shaped(location), model._shaped(deviation))
+        return LogNormal(law) if self._logarithmic else law
+
+    def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+        scores = self.process._shaped(self.process._scores(key, (num, len(points))))
+        return jax.vmap(whole_law(self, points, points.shape[:1]).at_score)(scores)
+
+
+def _gathered(function: Callable[..., jax.Array], *parts: PyTree) -> jax.Array:
+    """`function` of each factorisation's entry in `parts`, with the outputs gathered on the last axis."""
+    if len(jax.tree.leaves(parts)[0]) == 1:
+        return function(*jax.tree.map(lambda leaf: leaf[0], parts))
+    return jnp.moveaxis(lax.map(lambda part: function(*part)[..., 0], parts), 0, -1)
+
+
 @kernel()
 def _covariance(model: GaussianProcess, points: jax.Array, others: jax.Array) -> jax.Array:
-    def one(posterior: Posterior, _: Noise, inflation: jax.Array) -> jax.Array:
+    def one(posterior: Solver, _: Noise, inflation: jax.Array) -> jax.Array:
         relative = posterior.covariance(model._masked(points), model._masked(others))
         return relative[:, :, None] * (inflation * posterior.scale)[None, None, :]
 

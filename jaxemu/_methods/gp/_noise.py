@@ -18,8 +18,9 @@ from jaxemu.covariance import Matern
 from jaxemu_kernels.gp import correlation, kriging
 from jaxemu_kernels.staging import kernel
 
-from ._posterior import Fitted, Surface
+from ._posterior import Fitted
 from ._sites import Sites, spread_subset
+from ._solver import Predictor, Surface
 
 RANK = 64
 _FLOOR = 1e-6
@@ -34,7 +35,7 @@ class Noise(eqx.Module):
 
     level: jax.Array
     surface: Surface | None = None
-    guide: Surface | None = None
+    guide: Predictor | None = None
     """An earlier fit's mean, which is the surface's last input."""
     spread: jax.Array | None = None
     """Maps a one and the covariances with the centres to a vector whose square is the surface's variance."""

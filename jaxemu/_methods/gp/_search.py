@@ -14,8 +14,9 @@ from jaxemu._staging.tracing import float_type, is_traced, to_device
 from jaxemu_kernels.staging import kernel
 
 from ._families import FAMILIES, GAUSSIAN, Chosen, pack
-from ._likelihood import Problem, jitter, objective
+from ._likelihood import Problem, objective
 from ._sites import Sites, spread_subset
+from ._solver import jitter
 
 SCREENING_SITES = 256
 """Starts and families are tried on at most this many sites."""

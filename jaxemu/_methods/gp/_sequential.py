@@ -16,8 +16,8 @@ from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_h
 from jaxemu_kernels.staging import kernel
 
 from ._data import check_agreement, known_noise, transformed
-from ._posterior import Posterior, condition
 from ._sites import Groups
+from ._solver import Solver
 
 
 class LeftOut(NamedTuple):
@@ -37,7 +37,7 @@ def _rows(model: Any) -> np.ndarray:
 
 @kernel()
 def _left_out(model: Any) -> jax.Array:
-    def one(posterior: Posterior, _: Any, inflation: jax.Array) -> jax.Array:
+    def one(posterior: Solver, _: Any, inflation: jax.Array) -> jax.Array:
         residual, variance = posterior.leave_one_out()
         variance = posterior.noise + inflation * jnp.maximum(variance - posterior.noise, 0)
         return jnp.stack(
@@ -59,7 +59,7 @@ def _in_user_units(model: Any, points: Data, rows: Data) -> Data:
 
 def leave_one_out(model: Any) -> LeftOut:
     rows = _rows(model)
-    points = on_host(model._posteriors.mean.centres)[0][rows]
+    points = on_host(model._posteriors.prior.points)[0][rows]
     return LeftOut(_in_user_units(model, points, rows), *map(to_device, on_host(_left_out(model))[:, rows]))
 
 
@@ -70,11 +70,11 @@ def _noise_at(model: Any, points: jax.Array) -> jax.Array:
 
 @kernel()
 def _recondition(
-    old: Posterior, points: jax.Array, present: jax.Array, values: jax.Array, noise: jax.Array
+    old: Solver, points: jax.Array, present: jax.Array, values: jax.Array, noise: jax.Array
 ) -> Any:
-    def one(part: tuple[Posterior, jax.Array, jax.Array]) -> Posterior:
-        prior = eqx.tree_at(lambda mean: mean.centres, part[0].mean, points)
-        return condition(prior, present, part[1], part[2], part[0].scale)[0]
+    def one(part: tuple[Solver, jax.Array, jax.Array]) -> Solver:
+        prior = part[0].prior._replace(points=points, present=present)
+        return part[0].condition(prior, part[1], part[2], part[0].scale)[0]
 
     return lax.map(one, (old, values, noise))
 
@@ -92,7 +92,7 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
 
     old, rows = model._posteriors, _rows(model)
     present, sites, old_values, old_noise, scale = on_host(
-        (old.present, old.mean.centres, old.values, old.noise, old.scale)
+        (old.present, old.prior.points, old.values, old.noise, old.scale)
     )
     xp = namespace(model, points, values, noise)
     if noise is None:

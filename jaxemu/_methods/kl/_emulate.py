@@ -69,6 +69,9 @@ class FieldEmulator(Emulator):
     def _predictive(self, points: jax.Array) -> Predictive:
         return self._process._predictive(points)
 
+    def _plausible(self, key: jax.Array | None) -> "FieldEmulator":
+        return FieldEmulator(self.domain, self.design, self._process._plausible(key), self._nodes)  # pyright: ignore[reportCallIssue]
+
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         return self._process._sample(key, points, num)
 

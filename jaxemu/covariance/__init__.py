@@ -5,6 +5,6 @@ Wherever one is asked for, any JAX function of two points serves as well.
 """
 
 from ._base import Covariance
-from ._stationary import Exponential, Gaussian, Matern, PowerExponential
+from ._stationary import Exponential, Gaussian, Matern, Nugget, PowerExponential, Spherical
 
-__all__ = ["Covariance", "Exponential", "Gaussian", "Matern", "PowerExponential"]
+__all__ = ["Covariance", "Exponential", "Gaussian", "Matern", "Nugget", "PowerExponential", "Spherical"]

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,9 +11,11 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced
+from jaxemu._types import Numbers
+from jaxemu_kernels import safe
 from jaxemu_kernels.gp import correlation
 
-from ._base import Covariance, positive
+from ._base import Covariance, positive, shown
 
 
 class Stationary(Covariance):
@@ -26,6 +27,10 @@ class Stationary(Covariance):
     @abc.abstractmethod
     def _correlation(self, gaps: list[jax.Array]) -> jax.Array:
         """From the scaled differences, one array an input."""
+
+    @property
+    def _is_stationary(self) -> bool:
+        return True
 
     @property
     def _separates(self) -> bool:
@@ -57,19 +62,14 @@ class Stationary(Covariance):
         return [factor(index) for index in range(dimension)]
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            if isinstance(value, jax.Array) and not is_traced(value):
-                return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.4g}".format})  # pyright: ignore[reportArgumentType]
-            return repr(value)
-
-        return f"{type(self).__name__}({', '.join(f'{k}={show(v)}' for k, v in vars(self).items())})"
+        return f"{type(self).__name__}({', '.join(f'{k}={shown(v)}' for k, v in vars(self).items())})"
 
 
 def _square(gaps: list[jax.Array]) -> jax.Array:
     return correlation.total([gap**2 for gap in gaps])
 
 
-def _flag(value: Any, name: str) -> bool:
+def _flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
@@ -87,7 +87,7 @@ class Gaussian(Stationary):
     lengthscale: jax.Array
     variance: jax.Array
 
-    def __init__(self, lengthscale: Any, variance: Any = 1.0) -> None:
+    def __init__(self, lengthscale: Numbers, variance: Numbers = 1.0) -> None:
         self.lengthscale = positive(lengthscale, "lengthscale", rank=1)
         self.variance = positive(variance, "variance", rank=0)
 
@@ -108,7 +108,7 @@ class Exponential(Stationary):
     variance: jax.Array
     separable: bool = eqx.field(static=True)
 
-    def __init__(self, lengthscale: Any, variance: Any = 1.0, separable: Any = False) -> None:
+    def __init__(self, lengthscale: Numbers, variance: Numbers = 1.0, separable: bool = False) -> None:
         self.lengthscale = positive(lengthscale, "lengthscale", rank=1)
         self.variance = positive(variance, "variance", rank=0)
         self.separable = _flag(separable, "separable")
@@ -140,7 +140,9 @@ class Matern(Stationary):
     nu: float = eqx.field(static=True)
     separable: bool = eqx.field(static=True)
 
-    def __init__(self, lengthscale: Any, variance: Any = 1.0, nu: Any = 2.5, separable: Any = False) -> None:
+    def __init__(
+        self, lengthscale: Numbers, variance: Numbers = 1.0, nu: float = 2.5, separable: bool = False
+    ) -> None:
         self.lengthscale = positive(lengthscale, "lengthscale", rank=1)
         self.variance = positive(variance, "variance", rank=0)
         self.separable = _flag(separable, "separable")
@@ -174,7 +176,7 @@ class PowerExponential(Stationary):
     variance: jax.Array
     power: jax.Array
 
-    def __init__(self, lengthscale: Any, variance: Any = 1.0, power: Any = 1.5) -> None:
+    def __init__(self, lengthscale: Numbers, variance: Numbers = 1.0, power: Numbers = 1.5) -> None:
         self.lengthscale = positive(lengthscale, "lengthscale", rank=1)
         self.variance = positive(variance, "variance", rank=0)
         self.power = positive(power, "power", rank=1)
@@ -184,3 +186,69 @@ class PowerExponential(Stationary):
     def _correlation(self, gaps: list[jax.Array]) -> jax.Array:
         powers = jnp.broadcast_to(self.power, (len(gaps),))
         return correlation.power_exponential(gaps, [powers[i] for i in range(len(gaps))])
+
+
+@saved("covariance.spherical")
+class Spherical(Stationary):
+    """`variance * (1 - 1.5 r + 0.5 r³)` in `r = |(a - b) / lengthscale|`, and zero beyond `r = 1`. Up to 3-D.
+
+    >>> import jaxemu as je
+    >>> float(je.covariance.Spherical(2.0)(0.0, 1.0))
+    0.3125
+    """
+
+    lengthscale: jax.Array
+    variance: jax.Array
+
+    def __init__(self, lengthscale: Numbers, variance: Numbers = 1.0) -> None:
+        self.lengthscale = positive(lengthscale, "lengthscale", rank=1)
+        self.variance = positive(variance, "variance", rank=0)
+
+    @property
+    def _separates(self) -> bool:
+        return False
+
+    def _correlation(self, gaps: list[jax.Array]) -> jax.Array:
+        r = safe.sqrt(jnp.minimum(_square(gaps), 1))
+        return (1 - r) ** 2 * (1 + r / 2)
+
+    def _bound(self, dimension: int) -> Covariance:
+        if dimension > 3:
+            raise InputError(
+                f"covariance is Spherical, which is not positive definite for {dimension} inputs but only for up "
+                "to 3; use Exponential"
+            )
+        return super()._bound(dimension)
+
+
+@saved("covariance.nugget")
+class Nugget(Covariance):
+    """`variance` where the two points are equal, and zero elsewhere: variation on a scale below any spacing.
+
+    It belongs to the field, so draws have it and exact measurements include it. An error of measurement is
+    `noise=` instead.
+
+    >>> import jaxemu as je
+    >>> k = je.covariance.Spherical(2.0) + je.covariance.Nugget(0.25)
+    >>> float(k(0.0, 0.0)), float(k(0.0, 1.0))
+    (1.25, 0.3125)
+    """
+
+    variance: jax.Array
+
+    def __init__(self, variance: Numbers) -> None:
+        self.variance = positive(variance, "variance", rank=0)
+
+    @property
+    def _is_stationary(self) -> bool:
+        return True
+
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        distance = correlation.total([jnp.abs(a[..., i] - b[..., i]) for i in range(a.shape[-1])])
+        return jnp.where(distance == 0, self.variance, 0)
+
+    def _bound(self, dimension: int) -> Covariance:
+        return self
+
+    def __repr__(self) -> str:
+        return f"Nugget(variance={shown(self.variance)})"

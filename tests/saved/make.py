@@ -94,6 +94,7 @@ def models():
             k.Gaussian(1.0, 0.2), je.domains.Points(x.to_numpy()), 1.0, 3, marginal="lognormal"
         ),
         "kl-gamma": lambda: je.kl(k.Gaussian(1.0), mesh, modes=3, marginal=stats.gamma(5)),
+        "kl-rotated": lambda: je.kl(k.Spherical([2.0, 1.0]).rotated(30) + k.Nugget(0.1), mesh, modes=3),
         "kl-function": lambda: je.kl(lambda a, b: 1 + a @ b, mesh, modes=3),
         "kl-emulator": lambda: je.emulate_field(lambda p: jnp.sin(p.sum(axis=1)), mesh, key=key, num=12),
         "tt-train": lambda: je.tt_cross(lambda p: jnp.sin(p.sum()), box, key=key),

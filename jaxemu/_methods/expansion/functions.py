@@ -13,8 +13,7 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced, to_device
-from jaxemu.covariance._base import Constant, Covariance, Product, Sum, as_covariance
-from jaxemu.covariance._stationary import Stationary
+from jaxemu.covariance._base import Covariance, as_covariance
 from jaxemu_kernels.geometry import scattered
 from jaxemu_kernels.staging import kernel, map_blocks
 
@@ -22,13 +21,6 @@ from .region import Region
 
 Profile = Callable[[jax.Array], jax.Array]
 """A module that maps `(n, d)` points to `(n, ...)` values."""
-
-
-def is_stationary(covariance: Covariance) -> bool:
-    """Whether it is built of the stationary families alone, and so is positive definite and holds no code."""
-    if isinstance(covariance, Sum | Product):
-        return is_stationary(covariance.first) and is_stationary(covariance.second)
-    return isinstance(covariance, Stationary | Constant)
 
 
 @saved("kl.local-covariance")
@@ -40,7 +32,7 @@ class Local(Covariance):
 
     def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
         a, b = (points[..., : len(self.origin)] for points in (a, b))
-        if is_stationary(self.covariance):
+        if self.covariance._is_stationary:
             return self.covariance._pairs(a, b)
         origin = jnp.expand_dims(self.origin, range(a.ndim - 1))
         return _guarded(self.covariance, a + origin, b + origin)
@@ -109,7 +101,7 @@ class Nodal(eqx.Module):
 def holds_code(tree: Any) -> bool:
     """Whether a caller's Python function is anywhere inside."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Local))
-    return any(isinstance(part, Local) and not is_stationary(part.covariance) for part in parts)
+    return any(isinstance(part, Local) and not part.covariance._is_stationary for part in parts)
 
 
 # One function gets one wrapper for as long as compiled code refers to it, so that it is compiled once.

@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxemu._errors import check_limit
-from jaxemu._methods.expansion.functions import Local, is_stationary
+from jaxemu._methods.expansion.functions import Local
 from jaxemu._methods.expansion.region import Region, safe_ratio
 from jaxemu._methods.expansion.truncation import Expansion, Request, searched, suffices
 from jaxemu._saved import saved
@@ -126,7 +126,7 @@ def _separates(covariance: Covariance, lower: jax.Array, widths: jax.Array, unit
 
 def factors_of(covariance: Covariance, region: Region) -> list[Covariance] | None:
     """A covariance for each direction of a box, if their product is this one."""
-    if isinstance(covariance, Local) and is_stationary(covariance.covariance):
+    if isinstance(covariance, Local) and covariance.covariance._is_stationary:
         return covariance.covariance._factors(region.dimension)
     if region.dimension == 1:
         return [covariance]

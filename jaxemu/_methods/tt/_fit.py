@@ -189,7 +189,7 @@ def _pullbacks(covariance: Any, third_cumulant: Any, region: Region) -> tuple[tu
         _cross.box_chart(domain) if isinstance(domain, Box) else (domain, Columns.plain(region.rank))
     )
     own = chart
-    if isinstance(chart, Stretch) and given.is_stationary(covariance):
+    if isinstance(chart, Stretch) and covariance._is_stationary:
         own = Stretch(
             to_device(region.lower), chart.width, chart._breaks
         )  # A box far from zero keeps its digits.
@@ -201,7 +201,7 @@ def _pullbacks(covariance: Any, third_cumulant: Any, region: Region) -> tuple[tu
 
 
 def _check_values(functions: tuple[Pullback, ...], level: Any, region: Region) -> None:
-    code = not given.is_stationary(functions[0].function.covariance)
+    code = not functions[0].function.covariance._is_stationary
     for function in functions[0 if code else 1 :]:
         _symmetric.check_symmetry(function, np.random.default_rng(0))
     if not isinstance(level, given.Level):

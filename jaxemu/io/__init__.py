@@ -3,7 +3,8 @@
 from jaxemu._study import read_study
 
 from ._gslib import read_gslib, write_gslib
-from ._mesh import read_mesh, write_mesh
+from ._mesh import write_mesh
+from ._meshes import read_mesh
 from ._nurbs import read_nurbs
 from ._table import read_table
 from ._windows import windows

@@ -2,7 +2,6 @@
 
 import argparse
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from jaxemu._errors import InputError
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
 from jaxemu._storage import load
+from jaxemu.domains._patches import region_of
+from jaxemu.domains._region import Region
 
 from ._tables import Table
 
@@ -21,21 +22,21 @@ def load_emulator(path: str) -> Emulator:
     return model
 
 
+def _region(model: Emulator) -> Region | None:
+    domain = getattr(model, "domain", None)
+    return None if domain is None else region_of(domain)
+
+
 def input_labels(model: Emulator) -> tuple[str, ...]:
     """On NURBS the inputs are parameters, and then the patch's number if there are several."""
-    domain: Any = getattr(model, "domain", None)
-    several = isinstance(domain, tuple)
-    knots = getattr(domain[0] if several else domain, "knots", None)
-    if knots is None:
-        return View(model).columns.labels
-    return tuple(f"u{i + 1}" for i in range(len(knots))) + ("patch",) * several
+    region = _region(model)
+    return region.labels if region and region.parametric else View(model).columns.labels
 
 
 def own_points(model: Emulator) -> np.ndarray | None:
     """The `(n, d)` nodes of the model's mesh or the cells of its grid, if it has either."""
-    domain: Any = getattr(model, "domain", None)
-    if hasattr(domain, "points"):
-        return np.asarray(domain.points)
+    if region := _region(model):
+        return region.coordinates
     try:
         return np.asarray(View(model).columns.restore(np.asarray(View(model).locate(None))))
     except InputError:
@@ -44,11 +45,10 @@ def own_points(model: Emulator) -> np.ndarray | None:
 
 def _bounds(model: Emulator) -> np.ndarray | None:
     """`(2, d)`: the box around the model's data or its domain. NURBS refuse a point outside by themselves."""
-    domain: Any = getattr(model, "domain", None)
     if View(model).columns.extent is not None:
         return np.asarray(View(model).columns.restore(np.asarray(View(model).columns.extent)))
-    if hasattr(domain, "lower"):
-        return np.array([domain.lower, domain.upper])
+    if region := _region(model):
+        return region.bounds
     points = own_points(model)
     return None if points is None else np.array([points.min(axis=0), points.max(axis=0)])
 

@@ -15,7 +15,7 @@ from jaxemu._types import Numbers, Shape
 from jaxemu_kernels import safe
 from jaxemu_kernels.geometry import scattered
 from jaxemu_kernels.linalg import conditioning
-from jaxemu_kernels.linalg.spectrum import settled_pairs
+from jaxemu_kernels.linalg.eigen import canonical_pairs
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from .field import RandomField
@@ -149,7 +149,7 @@ def _spectrum(field: ConditionedField) -> tuple[jax.Array, jax.Array]:
     )
     scales = jnp.sqrt(jnp.where(values > 0, values, 1)) * jnp.sign(values)
     root = jnp.diag(scales) - (scales[:, None] * field._left) @ field._right
-    return settled_pairs(root @ root.T, len(values))
+    return canonical_pairs(root @ root.T, len(values))
 
 
 def condition_at(

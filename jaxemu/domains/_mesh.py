@@ -1,8 +1,8 @@
 """A finite-element mesh."""
 
 import itertools
+import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,9 +13,12 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, as_choice, as_points
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, to_device
+from jaxemu._types import Numbers, Shape
 from jaxemu_kernels.geometry.cells import node_shares
 from jaxemu_kernels.staging import kernel
 
+from ._base import Domain
+from ._region import Cells, Cloud
 from ._rounding import centred, rounding
 
 # Node numbers are stored as floats, and float32 counts exactly up to here.
@@ -34,7 +37,7 @@ MESHIO_NAMES = dict(zip(CORNERS, ("line", "triangle", "quad", "tetra", "hexahedr
 
 
 @saved("domains.mesh")
-class Mesh(eqx.Module):
+class Mesh(Domain):
     """`(n, d)` nodes joined into segments, triangles, quadrilaterals, tetrahedra or hexahedra.
 
     `cells` is `(c, k)`: each row holds a cell's node numbers, counted from 0 and in VTK's order. Curves and
@@ -53,7 +56,7 @@ class Mesh(eqx.Module):
     _rounding: jax.Array | None
     _names: Names = eqx.field(static=True)
 
-    def __init__(self, points: Any, cells: Any) -> None:
+    def __init__(self, points: Numbers, cells: "Numbers | Mapping[str, Numbers]") -> None:
         nodes, self._names = as_points(points, "points", most=MAX_NODES)
         blocks = _blocks(cells, nodes)
         self.points, self._rounding = to_device(nodes), rounding(nodes)
@@ -89,6 +92,28 @@ class Mesh(eqx.Module):
         """The length, area or volume."""
         return self.weights.sum()
 
+    def _region(self) -> "Joined":
+        return Joined(self)
+
+
+class Joined(Cloud):
+    """The nodes of a mesh."""
+
+    @property
+    def cells(self) -> Cells:
+        return self.domain.cells
+
+
+def lattice_cells(counts: Shape) -> Cells:
+    """The segments, quadrilaterals or hexahedra between nodes that are numbered as an array of this shape is."""
+    kind = ("segment", "quadrilateral", "hexahedron")[len(counts) - 1]
+    index = np.arange(math.prod(counts)).reshape(counts)
+    corners = [
+        index[tuple(slice(1, None) if step else slice(-1) for step in corner)].ravel()
+        for corner in CORNERS[kind]
+    ]
+    return {kind: np.stack(corners, axis=1)}
+
 
 @kernel()
 def _weights(
@@ -102,7 +127,7 @@ def _weights(
     return weights, folded
 
 
-def _blocks(cells: Any, nodes: Data) -> dict[str, Data]:
+def _blocks(cells: "Numbers | Mapping[str, Numbers]", nodes: Data) -> dict[str, Data]:
     """The checked node numbers of each kind of cell."""
     aliases = {alias: kind for kind, alias in MESHIO_NAMES.items()}
     blocks = {}
@@ -124,7 +149,7 @@ def _blocks(cells: Any, nodes: Data) -> dict[str, Data]:
     return dict(sorted(blocks.items()))
 
 
-def _node_numbers(rows: Any, count: int) -> Data:
+def _node_numbers(rows: Numbers, count: int) -> Data:
     block = as_array(rows, "cells")
     if block.ndim != 2 or block.size == 0:
         raise InputError(f"cells must have shape (c, k), one cell a row, but has shape {block.shape}")

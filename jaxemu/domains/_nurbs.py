@@ -1,7 +1,5 @@
 """Exact CAD geometry: one NURBS patch."""
 
-import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,17 +11,20 @@ from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_array, as_points
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, float_type, is_traced, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels.geometry import splines
 
+from ._base import Domain
 from ._box import Box
 from ._mesh import Mesh
+from ._quadrature import span_rule, tensor_rule
+from ._region import Region
 
 MAX_DEGREE = 30
-MAX_QUADRATURE_POINTS = 2**25
 
 
 @saved("domains.nurbs")
-class Nurbs(eqx.Module):
+class Nurbs(Domain):
     """A NURBS curve, surface or solid with `m` parameters, in a space of `D >= m` dimensions.
 
     `knots` holds one knot vector a direction, `control_points` is `(n1, ..., nm, D)`, not multiplied by the
@@ -43,7 +44,7 @@ class Nurbs(eqx.Module):
     control_points: jax.Array
     weights: jax.Array
 
-    def __init__(self, knots: Any, control_points: Any, weights: Any = None) -> None:
+    def __init__(self, knots: Any, control_points: Numbers, weights: "Numbers | None" = None) -> None:
         vectors = _knot_vectors(knots)
         points = as_array(control_points, "control_points")
         if len(vectors) == points.ndim == 1:
@@ -76,11 +77,11 @@ class Nurbs(eqx.Module):
         """The degree in each direction."""
         return tuple(len(row) - size - 1 for row, size in zip(self.knots, self._sizes, strict=True))
 
-    def __call__(self, u: Any) -> jax.Array:
+    def __call__(self, u: Numbers) -> jax.Array:
         """The physical points, `(n, D)`, of `(n, m)` parameters."""
         return self._points(self._read(u))
 
-    def jacobian(self, u: Any) -> jax.Array:
+    def jacobian(self, u: Numbers) -> jax.Array:
         """The derivative of each physical point in its parameters, `(n, D, m)`."""
         return splines.jacobians(self._unit_knots, self.control_points, self.weights, self._read(u))
 
@@ -89,7 +90,7 @@ class Nurbs(eqx.Module):
         nodes, weights = self._rule(self._orders(2**16, 24))
         return (self._density(to_device(nodes)) * to_device(weights)).sum()
 
-    def invert(self, points: Any) -> jax.Array:
+    def invert(self, points: Numbers) -> jax.Array:
         """The parameters, `(n, m)`, of `(n, D)` physical points.
 
         A point off the shape gets those of its closest point, so `shape(shape.invert(points)) - points` tells
@@ -99,17 +100,22 @@ class Nurbs(eqx.Module):
         seeds = to_device(self._rule(self._orders(2**12, 64))[0])
         return splines.closest(self._unit_knots, self.control_points, self.weights, seeds, to_device(targets))
 
-    def grid(self, shape: Any) -> np.ndarray:
+    def grid(self, shape: int | Sequence[int]) -> np.ndarray:
         """`(n, m)` evenly spaced parameters, `shape` in each direction, so ordered that values reshape to it."""
         return np.asarray(self._cube().grid(shape))
 
-    def mesh(self, shape: Any) -> Mesh:
+    def mesh(self, shape: int | Sequence[int]) -> Mesh:
         """The segments, quadrilaterals or hexahedra between the physical points of `grid(shape)`.
 
         It takes a field's values at `grid(shape)` to `io.write_mesh`, `plot.field` or a solver.
         """
         cube = self._cube()
         return Mesh(self(cube.grid(shape)), cube.mesh(shape).cells)
+
+    def _region(self) -> Region:
+        from ._patches import Patches
+
+        return Patches((self,))
 
     def _cube(self) -> Box:
         return Box(np.zeros(len(self.knots)), np.ones(len(self.knots)))
@@ -134,7 +140,7 @@ class Nurbs(eqx.Module):
         """In each direction, the ends of the spans on which the map is smooth, from 0 to 1."""
         return tuple(tuple(sorted({knot for knot in row if 0 <= knot <= 1})) for row in self._unit_knots)
 
-    def _read(self, u: Any, name: str = "u") -> jax.Array:
+    def _read(self, u: Numbers, name: str = "u") -> jax.Array:
         """A caller's parameters, checked: `(n, m)`."""
         rows = _rows(u, name, len(self.knots))
         if isinstance(rows, np.ndarray) and (outside := np.abs(rows - 0.5) > 0.501).any():
@@ -174,28 +180,11 @@ class Nurbs(eqx.Module):
         return nodes, self._points(nodes), self._density(nodes) * weights
 
 
-@functools.lru_cache(maxsize=256)
-def span_rule(breaks: tuple[float, ...], order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights, `order` between each two `breaks`."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    starts, widths = np.array(breaks[:-1])[:, None], np.diff(breaks)[:, None]
-    return (starts + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()
-
-
-def tensor_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """The product of rules on the line: nodes `(n, m)` and weights `(n,)`, the last direction fastest."""
-    size = math.prod(len(nodes) for nodes, _ in rules)
-    check_limit(size, MAX_QUADRATURE_POINTS, "the number of quadrature points", "use fewer knots")
-    nodes = np.stack(np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij"), axis=-1)
-    weights = functools.reduce(np.multiply.outer, (weights for _, weights in rules))
-    return nodes.reshape(size, len(rules)), weights.ravel()
-
-
-def _rows(value: Any, name: str, width: int) -> Data:
+def _rows(value: Numbers, name: str, width: int) -> Data:
     rows, _ = as_points(value, name)
     if rows.shape[1] != width:
         raise InputError(
-            f"{name} must have shape (n, {width}), one point a row, but has shape {np.shape(value)}"
+            f"{name} must have shape (n, {width}), one point a row, but has shape {np.shape(value)}"  # pyright: ignore[reportArgumentType, reportCallIssue]
             + (f"; pass a single point as {name}[None, :]" if rows.shape == (width, 1) else "")
         )
     return rows

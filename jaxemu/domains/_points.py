@@ -1,7 +1,5 @@
 """A cloud of weighted points."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -10,13 +8,16 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, as_points
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import to_device
+from jaxemu._types import Numbers
 
+from ._base import Domain
 from ._mesh import MAX_NODES
+from ._region import Cloud
 from ._rounding import rounding
 
 
 @saved("domains.points")
-class Points(eqx.Module):
+class Points(Domain):
     """`(n, d)` points, each standing for the length, area or volume in `weights`: by default 1 / n.
 
     >>> import jaxemu as je
@@ -31,7 +32,7 @@ class Points(eqx.Module):
     _rounding: jax.Array | None
     _names: Names = eqx.field(static=True)
 
-    def __init__(self, points: Any, weights: Any = None) -> None:
+    def __init__(self, points: Numbers, weights: "Numbers | None" = None) -> None:
         nodes, self._names = as_points(points, "points", most=MAX_NODES)
         shares = np.full(len(nodes), 1 / len(nodes)) if weights is None else as_array(weights, "weights")
         if shares.shape != (len(nodes),):
@@ -49,3 +50,6 @@ class Points(eqx.Module):
     def measure(self) -> jax.Array:
         """The sum of the weights."""
         return self.weights.sum()
+
+    def _region(self) -> Cloud:
+        return Cloud(self)

@@ -22,9 +22,8 @@ def write_mesh(path: PathLike, domain: Any, variables: Mapping[str, Any] | None 
     Each of `variables` is `(n,)`, or `(num, n)`, which is written as `name_0`, `name_1` and so on. A failure
     leaves an earlier file whole.
     """
-    from jaxemu.domains import Mesh, Points
     from jaxemu.domains._mesh import MESHIO_NAMES
-    from jaxemu.domains._rounding import exact
+    from jaxemu.domains._patches import region_of
 
     meshio = require("meshio", extra="mesh", purpose="Writing a mesh")
     if not isinstance(path, str | os.PathLike) or (suffix := Path(path).suffix.lower()) not in (
@@ -32,15 +31,14 @@ def write_mesh(path: PathLike, domain: Any, variables: Mapping[str, Any] | None 
         ".vtk",
     ):
         raise InputError(f"path must name a .vtu or .vtk file, not {path!r}")
-    if not isinstance(domain, Mesh | Points) or domain.dimension > 3 or is_traced(domain):
+    region = region_of(domain)
+    if region.dimension > 3 or is_traced(domain) or (points := region.coordinates) is None:
         raise InputError(
             "domain must be a Mesh or Points in at most 3 dimensions; of a Box, pass box.mesh(shape)"
         )
-    points = np.pad(exact(domain.points, domain._rounding), ((0, 0), (0, 3 - domain.dimension)))
-    if isinstance(domain, Mesh):
-        cells = [(MESHIO_NAMES[kind], block) for kind, block in domain.cells.items()]
-    else:
-        cells = [("vertex", np.arange(len(points))[:, None])]
+    points = np.pad(points, ((0, 0), (0, 3 - region.dimension)))
+    cells = [(MESHIO_NAMES[kind], block) for kind, block in region.cells.items()]
+    cells = cells or [("vertex", np.arange(len(points))[:, None])]
     data = {_escaped(name, suffix): values for name, values in _columns(variables, len(points)).items()}
     with replacing(path) as scratch, quiet():
         meshio.write(scratch, meshio.Mesh(points, cells, point_data=data), file_format=suffix[1:])

@@ -1,4 +1,4 @@
-"""Values on boxes, meshes, clouds of points and NURBS shapes."""
+"""Values on grids, boxes, meshes, clouds of points and NURBS shapes."""
 
 from typing import Any
 
@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
+from jaxemu.domains._patches import region_of
+from jaxemu.domains._region import Region
 
 from ._axes import axes_or_new, literal
-from ._nodes import nodes
 
 _FACES = {
     "triangle": [[0, 1, 2]],
@@ -22,51 +23,57 @@ def field(values: Any, domain: Any, *, ax: Any = None, label: str | None = None,
     """Draw values on a domain of up to 3 dimensions, and return the axes. A solid shows its surface.
 
     `values` is a function from a field's `x` to `(n,)` numbers, such as `model.variance`. On a `Mesh` or
-    `Points` it may be an `(n,)` array, one a node, and on a `Box` an array in the shape of a grid, such as
+    `Points` it may be an `(n,)` array, one a node, and on a `Grid` or a `Box` an array in a grid's shape, such as
     `(nx, ny)`; in one dimension also `(num, n)`, for several curves. `label` names the colour bar, and `style`
     goes to matplotlib, as in `cmap="magma", vmin=0`.
 
     >>> import jaxemu as je
     >>> ax = je.plot.field(lambda x: x[:, 0] * x[:, 1], je.domains.Box([0, 0], [2, 1]), label="area")
     """
-    from jaxemu.domains import Box, Mesh, Points
-    from jaxemu.domains._rounding import exact
-
+    region = drawable(domain)
     if callable(values):
-        domain, x, shape = nodes(domain)
+        region, x, shape = region.picture()
         values = as_array(values(x), "values", missing=True)
         if values.shape[-1:] == (len(x),):
             values = values.reshape(values.shape[:-1] + shape)
-    if not isinstance(domain, Box | Mesh | Points) or domain.dimension > 3:
-        raise InputError(
-            "domain must be a Box, Mesh or Points of at most 3 dimensions; on a Nurbs, values must be a "
-            "function of the parameters, or else pass shape.mesh(n)"
-        )
-    data = np.asarray(as_array(values, "values", missing=True))
-    if isinstance(domain, Box):
-        if data.ndim != domain.dimension and (data.ndim, domain.dimension) != (2, 1):
+    return draw(np.asarray(as_array(values, "values", missing=True)), region, ax, label, style)
+
+
+def drawable(domain: object) -> Region:
+    """The region of a domain that a figure can show."""
+    region = region_of(domain)
+    if region.dimension > 3:
+        raise InputError(f"domain must have at most 3 dimensions to be drawn, but has {region.dimension}")
+    return region
+
+
+def draw(data: np.ndarray, region: Region, ax: Any, label: str | None, style: dict[str, Any]) -> Any:
+    """`field` for an array of values."""
+    if (corners := region.raster) is not None:
+        data = data.reshape(region.shape) if region.shape and data.shape == (np.prod(region.shape),) else data
+        shape = data.shape[-region.dimension :]
+        if data.ndim not in (region.dimension, max(region.dimension, 2)) or region.shape not in (None, shape):
             raise InputError(
-                f"values must have the shape of a grid in {domain.dimension} direction(s), but has shape "
-                f"{data.shape}; reshape it to the shape given to box.grid"
+                f"values must have the shape of a grid in {region.dimension} direction(s), but has shape "
+                f"{data.shape}; reshape it to {region.shape or 'the shape given to box.grid'}"
             )
-        if domain.dimension == 2:
-            ax, extent = axes_or_new(ax), np.asarray(domain._corners()).T.ravel()
-            aspect = _aspect(np.asarray(domain._corners()))
-            return _finish(
-                ax, ax.imshow(data.T, origin="lower", extent=extent, aspect=aspect, **style), label
-            )
-        shape = data.shape[-domain.dimension :]
-        domain, data = domain.mesh(shape), data if domain.dimension == 1 else data.ravel()
-    points = exact(domain.points, domain._rounding)
-    if data.shape[-1:] != (len(points),) or data.ndim > (2 if domain.dimension == 1 else 1):
+        if region.dimension == 2:
+            ax, placing = axes_or_new(ax), {"extent": corners.T.ravel(), "aspect": _aspect(corners)}
+            return _finish(ax, ax.imshow(data.T, origin="lower", **placing, **style), label)
+        region, data = region.meshed(shape), data if region.dimension == 1 else data.ravel()
+    points, cells = region.coordinates, region.cells
+    if points is None:
+        raise InputError(
+            "on a Nurbs, values must be a function of the parameters; or else pass shape.mesh(n)"
+        )
+    if data.shape[-1:] != (len(points),) or data.ndim > (2 if region.dimension == 1 else 1):
         raise InputError(f"values must have shape ({len(points)},), one a node, but has shape {data.shape}")
-    cells = domain.cells if isinstance(domain, Mesh) else {}
-    if domain.dimension == 1:
+    if region.dimension == 1:
         ax, order = axes_or_new(ax), np.argsort(points[:, 0])
         ax.plot(points[order, 0], data.T[order], **style)
         ax.set_ylabel(literal(label or ""))
         return ax
-    solid = domain.dimension == 3
+    solid = region.dimension == 3
     ax = axes_or_new(ax, projection="3d") if solid else axes_or_new(ax)
     if solid != (ax.name == "3d"):
         raise InputError(f"ax must {'' if solid else 'not '}have projection='3d' for this domain")

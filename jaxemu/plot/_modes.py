@@ -9,10 +9,10 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_count
 from jaxemu._model.field import RandomField
 from jaxemu._model.view import View
+from jaxemu.domains import Grid
 
 from ._axes import axes_or_new, literal, pyplot
-from ._fields import field
-from ._nodes import nodes
+from ._fields import draw, drawable
 from ._slices import line
 
 
@@ -26,13 +26,13 @@ def modes(model: Any, *, num: int = 6, domain: Any = None, along: int | str = 0,
     values = np.asarray(model.eigenvalues)[: as_count(num, "num")]
     if not len(values):
         raise InputError("model has no modes to draw: it does not vary")
-    shapes, solid, draw = _panels(model, domain, along, at)
+    shapes, solid, panel = _panels(model, domain, along, at)
     columns = min(len(values), 3)
     rows = -(-len(values) // columns)
     figure = pyplot().figure(figsize=(3.6 * columns, 2.9 * rows), layout="constrained")
     for k, value in enumerate(values):
         ax = figure.add_subplot(rows, columns, k + 1, projection="3d" if solid else None)
-        draw(shapes[..., k], ax)
+        panel(shapes[..., k], ax)
         ax.locator_params(nbins=3 if solid else 5)
         ax.set_title(f"mode {k + 1}, eigenvalue {value:.3g}", fontsize=10)
     return figure
@@ -42,8 +42,6 @@ def _panels(
     model: Any, domain: Any, along: int | str, at: Any
 ) -> tuple[np.ndarray, bool, Callable[[np.ndarray, Any], None]]:
     """The modes on a last axis, whether they need 3-D axes, and a function that draws one."""
-    from jaxemu.domains import Box
-
     domain = getattr(model, "domain", None) if domain is None else domain
     if domain is None and View(model).columns.extent is not None:
         points, places, label = line(model, along, at)
@@ -55,19 +53,17 @@ def _panels(
         return np.asarray(model.modes(points)), False, curve
     if domain is None:
         shapes = np.asarray(model.modes())
-        last = np.array(shapes.shape[:-1]) - 1
-        margin = 0.5 * ((len(last) == 2) | (last == 0))  # A picture shows whole cells.
-        domain = Box(-margin, last + margin)
+        region = drawable(Grid(shapes.shape[:-1]))
     else:
-        domain, x, shape = nodes(domain)
+        region, x, shape = drawable(domain).picture()
         shapes = np.asarray(model.modes(x)).reshape(*shape, -1)
 
     def picture(mode: np.ndarray, ax: Any) -> None:
         peak = np.nanmax(np.abs(mode))
-        style = {} if domain.dimension == 1 else {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
-        field(mode, domain, ax=ax, **style)
+        style = {} if region.dimension == 1 else {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
+        draw(mode, region, ax, None, style)
 
-    return shapes, domain.dimension == 3, picture
+    return shapes, region.dimension == 3, picture
 
 
 def _check_field(model: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxemu._errors import InputError
 
 from ._axes import axes_or_new
-from ._nodes import as_patches
+from ._fields import drawable
 
 
 def shape(domain: Any, *, ax: Any = None, **style: Any) -> Any:
@@ -16,8 +16,10 @@ def shape(domain: Any, *, ax: Any = None, **style: Any) -> Any:
 
     `style` goes to matplotlib. To colour a shape by values, use `plot.field`.
     """
-    patches = as_patches(domain)
-    dimension = patches[0].control_points.shape[-1]
+    region = drawable(domain)
+    dimension = region.dimension
+    if not region.outlines:
+        raise InputError("domain must be a Nurbs, or a list of patches; plot.field draws the other domains")
     ax = axes_or_new(ax, projection="3d") if dimension == 3 else axes_or_new(ax)
     if (dimension == 3) != (ax.name == "3d"):
         raise InputError(f"ax must {'' if dimension == 3 else 'not '}have projection='3d' for this shape")
@@ -25,8 +27,8 @@ def shape(domain: Any, *, ax: Any = None, **style: Any) -> Any:
     def coordinates(points: Any) -> np.ndarray:
         return np.pad(np.asarray(points).reshape(-1, dimension), ((0, 0), (0, int(dimension == 1)))).T
 
-    for number, patch in enumerate(patches):
-        lines = _knot_lines(patch._breaks)
+    for number, (patch, breaks) in enumerate(region.outlines):
+        lines = _knot_lines(breaks)
         places = np.asarray(patch(lines.reshape(-1, lines.shape[2]))).reshape(*lines.shape[:2], -1)
         gaps = np.full((len(lines), 1, dimension), np.nan)
         (drawn,) = ax.plot(*coordinates(np.hstack([places, gaps])), **{"color": f"C{number % 10}", **style})

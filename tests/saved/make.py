@@ -95,6 +95,7 @@ def models():
         ),
         "kl-gamma": lambda: je.kl(k.Gaussian(1.0), mesh, modes=3, marginal=stats.gamma(5)),
         "kl-rotated": lambda: je.kl(k.Spherical([2.0, 1.0]).rotated(30) + k.Nugget(0.1), mesh, modes=3),
+        "kl-grid": lambda: je.kl(k.Gaussian(1.0), je.domains.Grid((4, 3), 0.3, 0.1), modes=3),
         "kl-function": lambda: je.kl(lambda a, b: 1 + a @ b, mesh, modes=3),
         "kl-emulator": lambda: je.emulate_field(lambda p: jnp.sin(p.sum(axis=1)), mesh, key=key, num=12),
         "tt-train": lambda: je.tt_cross(lambda p: jnp.sin(p.sum()), box, key=key),

@@ -14,10 +14,9 @@ from jaxemu._inputs.checks import as_array
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu.covariance._base import Covariance, as_covariance
+from jaxemu.domains._region import Region
 from jaxemu_kernels.geometry import scattered
 from jaxemu_kernels.staging import kernel, map_blocks
-
-from .region import Region
 
 Profile = Callable[[jax.Array], jax.Array]
 """A module that maps `(n, d)` points to `(n, ...)` values."""
@@ -124,12 +123,12 @@ def as_mean(mean: Any, region: Region) -> Profile:
     values = as_array(mean, "mean")
     if values.ndim == 0:
         return Level(to_device(values))
-    if region.nodes is None or values.shape != (len(region.nodes),):
+    if region.nodes is None or values.shape not in (region.shape, region.nodes.shape[:1]):
         nodal = "" if region.nodes is None else f", a value at each of the {len(region.nodes)} nodes"
         raise InputError(
             f"mean must be a number{nodal} or a function of one point, but has shape {values.shape}"
         )
-    return Nodal(to_device(region.nodes[:, :-1]), to_device(values))
+    return Nodal(to_device(region.nodes[:, :-1]), to_device(values.reshape(-1)))
 
 
 @kernel()

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxemu._staging.tracing import Data
+from jaxemu._staging.tracing import Data, namespace, to_device
 from jaxemu.covariance._base import Covariance
 from jaxemu_kernels import safe
-from jaxemu_kernels.linalg.spectrum import GUARD
+from jaxemu_kernels.linalg.eigen import GUARD
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
 from .functions import Profile
@@ -43,6 +43,20 @@ class Expansion(NamedTuple):
     """The smallest eigenvalue met."""
     slack: Any = 0.0
     """How far apart the solver may have left equal eigenvalues, over the first."""
+
+
+def safe_ratio(part: Any, whole: Any) -> Any:
+    """`part / whole`, or `part` where `whole` is zero."""
+    return part / namespace(whole).where(whole == 0, 1, whole)
+
+
+def padded(points: Data, weights: Data) -> tuple[jax.Array, jax.Array]:
+    """Nodes and weights at one of a few sizes, filled up with weightless copies of the last node."""
+    extra = bucket(len(points), steps=16 if 2048 < len(points) <= 8192 else 8) - len(points)
+    return (
+        to_device(namespace(points).pad(points, ((0, extra), (0, 0)), mode="edge")),
+        to_device(namespace(weights).pad(weights, (0, extra))),
+    )
 
 
 def searched(modes: int) -> int:

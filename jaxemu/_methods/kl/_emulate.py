@@ -11,7 +11,6 @@ from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs import tfp
 from jaxemu._inputs.checks import as_array, as_count, as_key
 from jaxemu._inputs.columns import Columns
-from jaxemu._methods.expansion.region import Region
 from jaxemu._methods.gp import fit_gp
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.predictive import Predictive
@@ -20,7 +19,9 @@ from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu._types import Numbers, Shape
 from jaxemu.designs import latin_hypercube
-from jaxemu.domains import Box, Mesh, Points
+from jaxemu.domains import Box
+from jaxemu.domains._patches import AnyDomain, region_of
+from jaxemu.domains._region import Region
 from jaxemu_kernels.geometry import scattered
 from jaxemu_kernels.staging import kernel
 
@@ -32,7 +33,7 @@ _MAX_DEFAULT_DESIGN = 2000
 class FieldEmulator(Emulator):
     """A Gaussian process over a domain. Several realisations lie on the axis before the points."""
 
-    domain: Box | Points | Mesh
+    domain: AnyDomain
     design: jax.Array
     """The `(num, d)` points at which the field was evaluated."""
     _process: Emulator
@@ -127,12 +128,11 @@ def emulate_field(
     """
     if not callable(function):
         raise InputError(f"function must map (num, d) points to values, but is {type(function).__name__}")
-    if not isinstance(domain, Box | Points | Mesh):
+    region = region_of(domain)
+    if region.parametric:
         raise InputError(
-            f"domain must be a Box, Points or Mesh of jaxemu.domains, not {type(domain).__name__}; for a Nurbs "
-            "shape pass the Box of its parameters"
+            "domain must be a Box, Grid, Points or Mesh; for a Nurbs pass the Box of its parameters"
         )
-    region = Region.of(domain)
     # The Student-t law needs three more runs than the trend has terms to have a variance.
     least = region.dimension + 4
     if num is None:
@@ -172,7 +172,7 @@ def _design(region: Region, key: jax.Array, num: int) -> Data:
 
 def _fills_box(region: Region) -> bool:
     domain = region.domain
-    if not isinstance(domain, Mesh) or is_traced(domain):
+    if is_traced(domain) or not region.cells:
         return False
     with jax.ensure_compile_time_eval():
         measure = np.sum(jax.device_get(domain.weights), dtype=np.float64)

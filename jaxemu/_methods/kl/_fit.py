@@ -17,14 +17,20 @@ from jaxemu._methods.expansion.functions import (
     indefinite,
     not_positive_definite,
 )
-from jaxemu._methods.expansion.region import Region, as_domain, padded, safe_ratio
-from jaxemu._methods.expansion.truncation import Expansion, Request, count_modes, worst_loss
+from jaxemu._methods.expansion.truncation import (
+    Expansion,
+    Request,
+    count_modes,
+    padded,
+    safe_ratio,
+    worst_loss,
+)
 from jaxemu._model.field import RandomField
 from jaxemu._model.latent_law import StandardNormal
 from jaxemu._model.report import Check, judged
 from jaxemu._staging.tracing import is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu.covariance._base import Covariance, as_covariance
-from jaxemu.domains import Box
+from jaxemu.domains._patches import region_of
 
 from . import _products, _quadrature
 from ._field import KLField
@@ -48,10 +54,10 @@ def kl(
 
     Args:
         covariance: One of `jaxemu.covariance`, or any JAX function `k(a, b)` of two `(d,)` points.
-        domain: A `Box`, `Points`, `Mesh` or `Nurbs`, or a list of `Nurbs`. On `Points` or a `Mesh` the field
+        domain: A `Box`, `Grid`, `Points`, `Mesh` or `Nurbs`, or a list of `Nurbs`. Where there are nodes the field
             may be called without `x`, for its values at the nodes. On a `Nurbs`, `x` holds parameters, and
             with several patches a last column holds the patch's number.
-        mean: A number, a JAX function of one `(d,)` point, or an `(n,)` array of values at the nodes.
+        mean: A number, a JAX function of one `(d,)` point, or an array of values at the nodes.
         modes: How many modes to keep. With it, the call works under `jit`, `vmap` and `grad`.
         explained: Without `modes`, the share of the variance to keep.
         marginal: `"lognormal"` for a positive field with this mean and covariance, or a TFP or frozen
@@ -69,7 +75,7 @@ def kl(
     >>> field.sample(jax.random.key(0), box.grid(21), num=3).shape
     (3, 441)
     """
-    region = Region.of(as_domain(domain))
+    region = region_of(domain)
     target = Local(as_covariance(covariance, region.dimension), to_device(region.origin))
     level, (probes, named) = as_mean(mean, region), region.probes()
     law = None if marginal is None else as_marginal(marginal, target, level, probes)
@@ -83,7 +89,7 @@ def kl(
     if holds_code(target) and not traced:
         check_covariance(target, np.asarray(probes), np.asarray(named))
 
-    factors = _products.factors_of(expanded, region) if isinstance(region.domain, Box) else None
+    factors = _products.factors_of(expanded, region) if region.is_box else None
     found = (
         _products.expand(factors, region, request)
         if factors

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import check_limit
-from jaxemu._methods.expansion.region import padded
-from jaxemu._methods.expansion.truncation import Expansion, searched
+from jaxemu._methods.expansion.truncation import Expansion, padded, searched
 from jaxemu._staging.tracing import to_device
 from jaxemu.covariance._base import Covariance
 from jaxemu_kernels import safe
 from jaxemu_kernels.geometry import scattered
-from jaxemu_kernels.linalg import spectrum
+from jaxemu_kernels.linalg import eigen
 from jaxemu_kernels.staging import bucket, kernel
 
 from ._nystrom import MAX_BASIS_ENTRIES, Extension, times
@@ -74,8 +73,8 @@ def _solve(
     blocks = nodes.reshape(-1, 1024, nodes.shape[1]), (jnp.sqrt(weights) / jnp.sqrt(scale)).reshape(-1, 1024)
     sizes, axes = jnp.linalg.eigh(jax.lax.scan(add, jnp.zeros((len(signs),) * 2, signs.dtype), blocks)[0])
     root = axes * safe.sqrt(sizes)[None, :]
-    values, vectors, lowest = spectrum.dense_pairs(root.T @ (signs[:, None] * root), count, 1.0)
-    values = jnp.where(spectrum.resolved(values), values, 0)
+    values, vectors, lowest = eigen.dense_pairs(root.T @ (signs[:, None] * root), count, 1.0)
+    values = jnp.where(eigen.resolved(values), values, 0)
     coefficients = whitener @ (signs[:, None] * root @ vectors) * safe.divide(1.0, safe.sqrt(values))[None, :]
     return (
         values * scale,
@@ -89,7 +88,7 @@ def _solve(
 def solve(
     covariance: Covariance, nodes: np.ndarray, weights: np.ndarray, metric: np.ndarray, modes: int, tol: float
 ) -> Expansion | None:
-    """`modes` modes, not yet settled, unless the landmarks would miss `tol`. `metric` scales distances."""
+    """`modes` modes, with arbitrary signs, unless the landmarks would miss `tol`. `metric` scales distances."""
     points, shares = padded(nodes, weights)
     check_limit(len(nodes) * modes, MAX_BASIS_ENTRIES, "nodes times modes", "keep fewer modes")
     reached = np.cumsum(weights, dtype=np.float64)

@@ -14,12 +14,12 @@ from jaxemu._inputs.checks import as_choice
 from jaxemu._inputs.marginals import InputLaw
 from jaxemu._inputs.reading import read_law
 from jaxemu._methods.expansion.functions import Diagonal, Level, Local, Profile, evaluate
-from jaxemu._methods.expansion.region import Region
-from jaxemu._methods.expansion.table import portable
+from jaxemu._methods.expansion.interpolant import portable
 from jaxemu._model.predictive import LogNormal, Predictive, Scaled, Side
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu.covariance._base import Covariance
+from jaxemu.domains._region import Region
 from jaxemu_kernels import safe
 from jaxemu_kernels.distributions import translation
 from jaxemu_kernels.staging import kernel

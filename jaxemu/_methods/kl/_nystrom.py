@@ -6,14 +6,13 @@ import jax.numpy as jnp
 
 from jaxemu._errors import check_limit
 from jaxemu._methods.expansion.functions import look_up
-from jaxemu._methods.expansion.region import padded
-from jaxemu._methods.expansion.truncation import Expansion, searched
+from jaxemu._methods.expansion.truncation import Expansion, padded, searched
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, on_host, to_device
 from jaxemu.covariance._base import Covariance
 from jaxemu_kernels import safe
 from jaxemu_kernels.geometry import scattered
-from jaxemu_kernels.linalg import lanczos, spectrum
+from jaxemu_kernels.linalg import eigen, lanczos
 from jaxemu_kernels.staging import kernel, map_blocks
 
 MAX_DENSE = 8192
@@ -59,7 +58,7 @@ def _fixed(
     assert basis.table is not None
     points = nodes[:, : basis.dimension]
     vectors = basis.table * safe.sqrt(weights)[:, None] * safe.divide(1.0, safe.sqrt(values))[None, :]
-    rotation = spectrum.fixed_basis(values, vectors.T @ (scattered.ridges(points)[:, None] * vectors), slack)
+    rotation = eigen.fixed_basis(values, vectors.T @ (scattered.ridges(points)[:, None] * vectors), slack)
     table = basis.table @ rotation
     peaks = jnp.argmax(jnp.abs(table) * (1 - 0.3 * scattered.tilt(points))[:, None], axis=0)
     signs = jnp.where(jnp.take_along_axis(table, peaks[None, :], axis=0) < 0, -1, 1).astype(table.dtype)
@@ -87,7 +86,7 @@ def _solve(
     matrix = covariance._pairs(nodes[:, None], nodes[None]) if dense else None
     # The field's covariance is k V diag(1 / values) V.T k, whence the power of -1.
     if matrix is not None and block is None:
-        values, vectors, lowest = spectrum.dense_pairs(roots * matrix * roots.T, count, -1.0)
+        values, vectors, lowest = eigen.dense_pairs(roots * matrix * roots.T, count, -1.0)
         residual = jnp.zeros_like(total)
     else:
         problem = (
@@ -95,30 +94,23 @@ def _solve(
             if matrix is None
             else (_dense_product, (roots, matrix))
         )
-        values, vectors, residual, lowest = spectrum.iterative_pairs(*problem, len(nodes), count, block, -1.0)
+        values, vectors, residual, lowest = eigen.iterative_pairs(*problem, len(nodes), count, block, -1.0)
         values, vectors = values[:count], vectors[:, :count]
-    values = jnp.where(spectrum.resolved(values), values, 0)
+    values = jnp.where(eigen.resolved(values), values, 0)
     coefficients = roots * vectors * safe.divide(1.0, safe.sqrt(values))[None, :]
     table = times(covariance, nodes, nodes, coefficients) if matrix is None else matrix @ coefficients
     return values * scale, coefficients, table, total, residual, lowest * scale
 
 
-def _block(size: int, count: int) -> int | None:
-    """The width of a Lanczos step, or `None` where the whole eigenproblem costs less."""
-    if size > MAX_DENSE:
-        return 64  # Each step builds the matrix anew, so it pays to take few.
-    block = 24 if count <= 64 else 32 if count <= 128 else 64
-    return block if size > max(768, 3 * lanczos.sizes(count, block)[1]) else None
-
-
 def solve(
     covariance: Covariance, nodes: Data, weights: Data, dimension: int, modes: int, most: int | None = None
 ) -> Expansion:
-    """`modes` modes, not yet settled; or `most`, where those cost no more."""
+    """`modes` modes, with arbitrary signs; or `most`, where those cost no more."""
     size = len(nodes)
     centres, shares = padded(nodes, weights)
     count = searched(modes)
-    block = _block(len(centres), count)
+    # Without a stored matrix each step builds it anew, so it pays to take few wide steps.
+    block = 64 if len(centres) > MAX_DENSE else lanczos.block_width(len(centres), count)
     if block is None:
         modes = max(modes, most or 0)
         count = min(searched(modes), len(centres))
@@ -133,13 +125,13 @@ def solve(
     values, coefficients, table, *numbers = _solve(covariance, centres, shares, count, block, dense)
     values, total, residual, lowest = on_host((values, *numbers))
     basis = Extension(covariance, centres, coefficients, table, dimension)
-    usable = min(size, count if count == len(centres) else count - spectrum.GUARD)
-    route, slack = "dense" if dense else "matrix-free", spectrum.RITZ_SLACK * residual
+    usable = min(size, count if count == len(centres) else count - eigen.GUARD)
+    route, slack = "dense" if dense else "matrix-free", eigen.RITZ_SLACK * residual
     return Expansion(route, values, basis, usable, total, residual, size, lowest, slack)
 
 
-def settled(found: Expansion, nodes: Data, weights: Data, count: int) -> Expansion:
-    """The same expansion with its first `count` modes, and a few more, fixed."""
+def oriented(found: Expansion, nodes: Data, weights: Data, count: int) -> Expansion:
+    """The same expansion with fixed signs and bases for its first `count` modes, and a few more."""
     size = min(searched(count), len(found.values))
     values, basis = found.values[:size], found.basis if size == len(found.values) else found.basis.first(size)
     basis = _fixed(to_device(values), basis, *padded(nodes, weights), to_device(found.slack))

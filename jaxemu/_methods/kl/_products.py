@@ -11,16 +11,16 @@ from jax.core import Tracer
 
 from jaxemu._errors import check_limit
 from jaxemu._methods.expansion.functions import Local
-from jaxemu._methods.expansion.region import Region, safe_ratio
-from jaxemu._methods.expansion.truncation import Expansion, Request, searched, suffices
+from jaxemu._methods.expansion.truncation import Expansion, Request, safe_ratio, searched, suffices
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced, namespace, on_host, to_device
 from jaxemu.covariance import Exponential, Matern
 from jaxemu.covariance._base import Covariance
-from jaxemu.domains._nurbs import span_rule
+from jaxemu.domains._quadrature import span_rule
+from jaxemu.domains._region import Region
 from jaxemu_kernels import safe
 from jaxemu_kernels.fields import line
-from jaxemu_kernels.linalg import spectrum
+from jaxemu_kernels.linalg import eigen
 from jaxemu_kernels.staging import kernel, map_blocks
 
 MAX_MODES = 2**16
@@ -162,12 +162,12 @@ def _numerical(covariance: Covariance, lower: jax.Array, width: jax.Array, eleme
 
     nodes, weights = (jnp.asarray(part, width.dtype) for part in span_rule((0.0, 1.0), 20))
     count = _MODES_PER_ELEMENT * elements
-    values, vectors = spectrum.settled_pairs(line.galerkin(on_unit, nodes, weights, elements), count)
+    values, vectors = eigen.canonical_pairs(line.galerkin(on_unit, nodes, weights, elements), count)
     coarse = jnp.linalg.eigvalsh(jax.lax.stop_gradient(line.galerkin(on_unit, nodes, weights, elements // 2)))
     error = safe.divide(jnp.abs(coarse[::-1][:count] - values)[: count // 2].max(), values[0])
     t = ((jnp.arange(elements, dtype=width.dtype)[:, None] + nodes[None, :]) / elements).ravel()
     total = (on_unit(t, t).reshape(elements, -1) @ weights).mean()
-    scales = safe.sqrt(values * elements) * spectrum.signs(Polynomials(vectors)(t))
+    scales = safe.sqrt(values * elements) * eigen.signs(Polynomials(vectors)(t))
     return values * width, Polynomials(vectors * scales[None, :]), total * width, jax.lax.stop_gradient(error)
 
 

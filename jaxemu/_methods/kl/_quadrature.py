@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxemu._errors import check_limit
 from jaxemu._methods.expansion.functions import Profile, matrix_at
-from jaxemu._methods.expansion.region import Region, padded
-from jaxemu._methods.expansion.truncation import Expansion, Request, count_modes, suffices
+from jaxemu._methods.expansion.truncation import Expansion, Request, count_modes, padded, suffices
 from jaxemu._staging.tracing import Data, namespace, on_host, to_device
 from jaxemu.covariance._base import Covariance
+from jaxemu.domains._region import Region
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
@@ -48,7 +48,7 @@ def expand(covariance: Covariance, region: Region, request: Request) -> Expansio
         if found.usable <= before:
             break
     count = request.modes or count_modes(np.asarray(found.values), found.total, None, request.explained)[0]
-    found = _nystrom.settled(found, nodes, weights, min(count, found.usable))
+    found = _nystrom.oriented(found, nodes, weights, min(count, found.usable))
     return found if fixed else found._replace(basis=dataclasses.replace(found.basis, table=None))
 
 
@@ -87,10 +87,10 @@ class _Plan:
 
     def solve(self, modes: int) -> tuple[Expansion, Data, Data]:
         region, request = self.region, self.request
-        if region.nodes is not None and region.weights is not None:
-            modes = min(modes, len(region.nodes))
-            most = None if request.modes else len(region.nodes)
-            return self._on(region.nodes, region.weights, modes, most), region.nodes, region.weights
+        if region.nodes is not None:
+            nodes, weights = region.rule(self.total, self.shares)
+            most = None if request.modes else len(nodes)
+            return self._on(nodes, weights, min(modes, len(nodes)), most), nodes, weights
         self.total = max(self.total, _NODES_PER_MODE * modes)
         while True:
             nodes, weights = region.rule(self.total, self.shares)

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.columns import Columns
-from jaxemu._methods.expansion.region import Domain, Region
 from jaxemu._model.field import RandomField
 from jaxemu._model.latent_law import Law
 from jaxemu._model.linear import ConditionedField, condition_at
@@ -20,6 +19,7 @@ from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu._types import Shape
 from jaxemu.covariance._base import Covariance
+from jaxemu.domains._patches import AnyDomain, region_of
 from jaxemu_kernels import safe
 from jaxemu_kernels.distributions import translation
 from jaxemu_kernels.staging import kernel, map_blocks
@@ -57,7 +57,7 @@ class TranslatedField(RandomField):
         return self._gaussian.eigenvalues
 
     @property
-    def domain(self) -> Domain:
+    def domain(self) -> AnyDomain:
         """Where the field lives."""
         return self._gaussian.domain
 
@@ -126,7 +126,7 @@ class TranslatedField(RandomField):
         return TranslatedField(gaussian, self._marginal, gaussian.report)  # pyright: ignore[reportCallIssue]
 
     def _portable(self) -> "TranslatedField":
-        return dataclasses.replace(self, _marginal=self._marginal.portable(Region.of(self.domain)))
+        return dataclasses.replace(self, _marginal=self._marginal.portable(region_of(self.domain)))
 
 
 @kernel()

@@ -15,13 +15,10 @@ from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.fields import kernel_pca
-from jaxemu_kernels.linalg.eigen import leading_pairs
+from jaxemu_kernels.linalg import eigen, lanczos
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from ._cells import Cells, padded
-
-# Above this many fields, Lanczos iteration finds a few modes sooner than a dense solver.
-_DENSE = 2048
 
 Distance = Callable[[jax.Array, jax.Array], Any]
 
@@ -104,7 +101,7 @@ def pairwise(distance: Distance, first: jax.Array, second: jax.Array) -> jax.Arr
         a, b = (jnp.where(equal, jax.lax.stop_gradient(field), field) for field in (a, b))
         return jnp.asarray(distance(a, b), float_type())
 
-    return jax.lax.map(lambda a: jax.vmap(pair, (None, 0))(a, second), first)
+    return map_blocks(jax.vmap(lambda a: jax.vmap(pair, (None, 0))(a, second)), first, size=1)
 
 
 def read_distances(distance: Any, rows: int, columns: int | None) -> Data:
@@ -158,10 +155,9 @@ def embed(
         )
     matrix, diagonal, means, width = _kernel_matrix(fields, scaled, present, factor)
     modes = min(modes, count - 1)
-    if is_traced(matrix):
-        values, vectors = _traced_pairs(matrix, modes)
-    else:
-        values, vectors = _host_pairs(jax.device_get(matrix), modes)
+    values, vectors = _pairs(matrix, modes)
+    if not is_traced(matrix):
+        values, vectors = jax.device_get((values, vectors))
         rank = int((values > _negligible(jax.device_get(diagonal))).sum())
         values, vectors = to_device(values[:rank]), to_device(vectors[:, :rank])
     del matrix
@@ -185,26 +181,18 @@ def _kernel_matrix(
 
 
 @kernel("modes")
-def _traced_pairs(matrix: jax.Array, modes: int) -> tuple[jax.Array, jax.Array]:
-    return leading_pairs(matrix, modes)
+def _pairs(matrix: jax.Array, modes: int) -> tuple[jax.Array, jax.Array]:
+    count = modes + eigen.GUARD
+    block = lanczos.block_width(len(matrix), count)
+    if block is None:
+        return eigen.leading_pairs(matrix, modes)
+    scale = jax.lax.stop_gradient(jnp.linalg.norm(matrix))
+    ritz = eigen.iterative_pairs(_scaled_product, (matrix, scale), len(matrix), count, block, 0.0)
+    return ritz.values[:modes] * scale, ritz.vectors[:, :modes]
 
 
-def _host_pairs(matrix: np.ndarray, modes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The leading pairs alone, which JAX's solver cannot be asked for."""
-    from scipy import linalg
-    from scipy.sparse.linalg import eigsh
-
-    size = len(matrix)
-    if size > _DENSE and modes < size // 16:
-        values, vectors = eigsh(
-            matrix, modes, which="LA", v0=np.cos(np.arange(size, dtype=matrix.dtype) ** 2)
-        )
-    else:
-        values, vectors = linalg.eigh(matrix.T, subset_by_index=(size - modes, size - 1), check_finite=False)
-        if len(values) < modes:  # LAPACK can lose count where the subset cuts through equal eigenvalues.
-            values, vectors = linalg.eigh(matrix.T, driver="evd", check_finite=False)
-    order = np.argsort(-values, kind="stable")[:modes]
-    return values[order], vectors[:, order]
+def _scaled_product(operand: tuple[jax.Array, jax.Array], vectors: jax.Array) -> jax.Array:
+    return safe.divide(operand[0] @ vectors, operand[1])
 
 
 def _negligible(diagonal: Data) -> Data:

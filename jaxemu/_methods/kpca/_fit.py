@@ -23,7 +23,7 @@ from ._cells import Cells
 from ._embedding import Embedding, embed, training_distances
 from ._model import KernelPCAField, PCAField
 from ._patches import fit_patches, read_tilings
-from ._preimages import FixedPoint, Neighbours, unsettled
+from ._preimages import FixedPoint, Neighbours, unconverged
 
 MAX_FIELDS = 2**15
 MAX_VALUES = 2**30
@@ -158,7 +158,7 @@ def _check_size(shape: tuple[int, ...]) -> None:
 
 
 def _convergence(embedding: Embedding, law: Law) -> Check:
-    share = on_host(unsettled(embedding, law.transform(normal_points(32, law.dimension))))
+    share = on_host(unconverged(embedding, law.transform(normal_points(32, law.dimension))))
     cause, remedy = "the fixed-point pre-image does not converge for", "raise width, or use another preimage"
     return Check(
         share <= 0.05, f"{cause} many draws; {remedy}", lambda: f"{cause} {share:.0%} of draws; {remedy}"

@@ -113,10 +113,10 @@ class KernelPCAField(_Encoding):
         # Every block of points would decode the whole field again.
         return 2**31
 
-    def _tabulated(self, draws: jax.Array | None = None) -> "_Table":
-        """The fixed sample behind the statistics. `draws` are an earlier table's, which cost seconds."""
+    def _tabulated(self, draws: jax.Array | None = None) -> "_FixedSample":
+        """The fixed sample behind the statistics. `draws` are those of an earlier call, which cost seconds."""
         draws = _fixed_draws(self) if draws is None else draws
-        return _Table(self._columns, self.report, self.law, self.eigenvalues, self._cells, draws)
+        return _FixedSample(self._columns, self.report, self.law, self.eigenvalues, self._cells, draws)
 
     def _at(self, method: str, x: Any, *arguments: jax.Array, axis: int = 0) -> jax.Array:
         if method == "_realize" and x is None:
@@ -144,7 +144,7 @@ def _realize_grid(field: KernelPCAField, latent: jax.Array) -> jax.Array:
     return field._decode(latent).reshape(len(latent), *field._cells.grid)
 
 
-class _Table(_OnGrid):
+class _FixedSample(_OnGrid):
     """A model's fixed sample, decoded once, from which its statistics are read a block of points at a time."""
 
     _draws: jax.Array

@@ -73,7 +73,7 @@ def _iterate(embedding: Embedding, latent: jax.Array, gram: jax.Array | None) ->
 
 
 @kernel()
-def unsettled(embedding: Embedding, latent: jax.Array) -> jax.Array:
+def unconverged(embedding: Embedding, latent: jax.Array) -> jax.Array:
     """The share of these latent vectors whose fixed point is still moving at the last step."""
     change = _iterate(*jax.lax.stop_gradient((embedding, latent)), None)[1]
     return (change > 1e-3).astype(latent.dtype).mean()

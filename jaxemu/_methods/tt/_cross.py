@@ -19,11 +19,14 @@ from jaxemu._staging.function import Function
 from jaxemu._staging.threads import one_blas_thread
 from jaxemu._staging.tracing import float_type, is_traced, need_sizes, to_device
 from jaxemu.domains import Box
+from jaxemu.domains._base import Domain
+from jaxemu.domains._patches import region_of
+from jaxemu.domains._region import Chart, Region
 from jaxemu_kernels.staging import kernel
 from jaxemu_kernels.tt import cross, trains
 
 from . import _fibres, _fixed, _sweep
-from ._function import Pullback, Sampler, Stretch
+from ._function import Pullback, Sampler
 from ._sweep import Goal
 
 MAX_DIRECTIONS = 256
@@ -93,15 +96,15 @@ def tt_cross(
     >>> train.ranks, round(float(train.integral()), 4)
     ((2, 2), 0.8794)
     """
-    if not isinstance(box, Box):
+    if not isinstance(box, Domain) or not (region := region_of(box)).is_box:
         raise InputError(f"box must be a jaxemu.domains.Box, not {type(box).__name__}")
     key, tol, rank = checks.as_key(key), as_tolerance(tol), as_rank(rank)
-    chart, columns = box_chart(box, breaks)
+    chart, columns = chart_of(region, breaks), region.unit_columns
     function = Pullback(Function(f, "f", points=1, dimension=box.dimension), chart, 1, "f")
     if is_traced(function, key, results=True):
         need_sizes("tt_cross", rank=rank)
         assert rank is not None
-        nodes = _fixed.default_nodes(chart._breaks, rank, max(box.dimension // 2, 1))
+        nodes = _fixed.default_nodes(chart.breaks, rank, max(box.dimension // 2, 1))
         cores, ranks, error = _fixed_train(function, key, rank, nodes, tol)
         evaluations, cause = None, "its rank is too low"
     else:
@@ -128,7 +131,7 @@ def tt_cross(
         tol=tol,
         evaluations=evaluations,
     )
-    return Train(cores, chart._breaks, columns, report)
+    return Train(cores, chart.breaks, columns, report)
 
 
 def as_tolerance(tol: Any) -> float:
@@ -165,12 +168,12 @@ def draws(key: jax.Array, dimension: int) -> tuple[jax.Array, jax.Array]:
     return bits[0], bits[1:].astype(float_type()) * 2.0**-32
 
 
-def box_chart(box: Box, breaks: Any = None) -> tuple[Stretch, Columns]:
-    """The map from the unit cube onto the box, and its inverse."""
-    check_limit(box.dimension, MAX_DIRECTIONS, "the number of directions", "fix some variables")
-    lower, upper = box._corners()
-    ends = ((0.0, 1.0),) * box.dimension
+def chart_of(region: Region, breaks: Any = None) -> Chart:
+    """The map from the unit cube onto a region. A box may be divided at a caller's `breaks`."""
+    check_limit(region.rank, MAX_DIRECTIONS, "the number of directions", "fix some variables")
+    chart, box = region.chart(), region.domain
     if breaks is not None:
+        lower, upper = region.origin + region.lower, region.origin + region.upper
         if not hasattr(breaks, "__len__") or len(breaks) != box.dimension:
             raise InputError(
                 f"breaks must hold a list for each of the {box.dimension} directions, not {breaks!r}"
@@ -184,7 +187,8 @@ def box_chart(box: Box, breaks: Any = None) -> tuple[Stretch, Columns]:
         if any((np.abs(row - 0.5) > 0.5 + 1e-6).any() for row in units):
             raise InputError(f"breaks must lie inside the box, but are {breaks!r}")
         ends = tuple((0.0, *np.unique(row[np.abs(row - 0.5) < 0.5 - 1e-6]).tolist(), 1.0) for row in units)
-    return Stretch(to_device(lower), to_device(upper - lower), ends), Columns.of(lower, upper - lower)
+        return dataclasses.replace(chart, breaks=ends)
+    return chart
 
 
 @kernel("rank", "nodes", "tol")

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.columns import Columns
-from jaxemu._methods.expansion.functions import Level, Profile
-from jaxemu._methods.expansion.region import Region
-from jaxemu._methods.expansion.table import portable
+from jaxemu._methods.expansion.functions import Profile
+from jaxemu._methods.expansion.interpolant import portable
 from jaxemu._model.latent_law import Law
 from jaxemu._model.linear import LinearField
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._types import Shape
-from jaxemu.domains import Box, Nurbs
+from jaxemu.domains._patches import AnyDomain, region_of
 from jaxemu_kernels.staging import kernel, map_blocks
 from jaxemu_kernels.tt import cumulants, trains
 
@@ -28,7 +27,7 @@ class TrainField(LinearField):
 
     eigenvalues: jax.Array
     law: Law
-    domain: Box | Nurbs
+    domain: AnyDomain
     report: Report
     _columns: Columns
     _cores: tuple[jax.Array, ...]
@@ -60,23 +59,19 @@ class TrainField(LinearField):
         return trains.block_size(self._cores)
 
     def _locate(self, x: Any, name: str = "x") -> tuple[jax.Array, Shape]:
-        if x is None or not isinstance(self.domain, Nurbs):
-            return super()._locate(x, name)
-        points = self.domain._read(x, name)
+        if x is None:
+            return self._grid()
+        points = region_of(self.domain).read_unit(x, name, self._columns)
         return points, points.shape[:1]
 
     def _mean(self, points: jax.Array) -> jax.Array:
-        if isinstance(self._level, Level):
-            return self._level(points)
-        if isinstance(self.domain, Nurbs):
-            return self._level(self.domain._points(points))
-        return self._level((points - 0.5) * self._columns.scale[None, :])
+        return self._level(region_of(self.domain).chart(offsets=True).points(points))
 
     def _modes(self, points: jax.Array) -> jax.Array:
         return trains.evaluate(self._breaks, self._cores, points)
 
     def _portable(self) -> "TrainField":
-        return dataclasses.replace(self, _level=portable(self._level, Region.of(self.domain), "mean"))
+        return dataclasses.replace(self, _level=portable(self._level, region_of(self.domain), "mean"))
 
 
 @kernel()

@@ -8,21 +8,21 @@ import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_choice, as_count, as_fraction, as_key
-from jaxemu._inputs.columns import Columns
 from jaxemu._methods.expansion import functions as given
-from jaxemu._methods.expansion.region import Region, safe_ratio
-from jaxemu._methods.expansion.truncation import count_modes
+from jaxemu._methods.expansion.truncation import count_modes, safe_ratio
 from jaxemu._model.latent_law import StandardNormal
 from jaxemu._model.report import Check, judged
 from jaxemu._staging.function import Function
 from jaxemu._staging.tracing import float_type, is_traced, namespace, need_sizes, to_device
 from jaxemu.covariance._base import as_covariance
 from jaxemu.domains import Box, Nurbs
+from jaxemu.domains._patches import region_of
+from jaxemu.domains._region import Region
 from jaxemu_kernels.tt import cumulants
 
 from . import _cross, _modes, _symmetric
 from ._field import TrainField
-from ._function import Pullback, Stretch
+from ._function import Pullback
 from ._law import fit_law
 from ._symmetric import Crossed
 
@@ -74,12 +74,7 @@ def tt_kl(
     >>> field.sample(jax.random.key(1), [[0.5, 0.5], [1.0, 0.0]], num=10).shape
     (10, 2)
     """
-    domain, key, tol, rank = (
-        _as_domain(domain),
-        as_key(key),
-        _cross.as_tolerance(tol),
-        _cross.as_rank(rank),
-    )
+    region, key, tol, rank = region_of(domain), as_key(key), _cross.as_tolerance(tol), _cross.as_rank(rank)
     physical = as_choice(measure, "measure", ("physical", "parametric")) == "physical"
     modes, explained = (
         None if modes is None else as_count(modes, "modes"),
@@ -88,8 +83,7 @@ def tt_kl(
     share = _SHARE if reduce is None else as_fraction(reduce, "reduce")
     if reduce is not None and third_cumulant is None:
         raise InputError("reduce needs a third_cumulant; without one, give modes= or explained=")
-    region = Region.of(domain)
-    level, (functions, columns) = given.as_mean(mean, region), _pullbacks(covariance, third_cumulant, region)
+    level, functions = given.as_mean(mean, region), _pullbacks(covariance, third_cumulant, region)
     traced = is_traced(functions, key, results=True)
     if traced:
         need_sizes("tt_kl", modes=modes, rank=rank)
@@ -160,9 +154,9 @@ def tt_kl(
     return TrainField(
         eigenvalues=to_device(values),
         law=law,
-        domain=domain,
+        domain=region.domain,
         report=report,
-        _columns=columns,
+        _columns=region.unit_columns,
         _cores=cores,
         _breaks=functions[0].breaks,
         _level=level,
@@ -170,34 +164,16 @@ def tt_kl(
     )
 
 
-def _as_domain(domain: Any) -> Box | Nurbs:
-    if isinstance(domain, list | tuple) and len(domain) == 1:
-        domain = domain[0]
-    if not isinstance(domain, Box | Nurbs):
-        what = f"{len(domain)} patches" if isinstance(domain, list | tuple) else type(domain).__name__
-        raise InputError(
-            f"domain must be one Nurbs or a Box, not {what}; kl takes meshes and several patches"
-        )
-    return domain
-
-
-def _pullbacks(covariance: Any, third_cumulant: Any, region: Region) -> tuple[tuple[Pullback, ...], Columns]:
-    """The cumulant functions on the unit cube, and the map from the caller's `x` to it."""
-    domain, size = region.domain, region.dimension
+def _pullbacks(covariance: Any, third_cumulant: Any, region: Region) -> tuple[Pullback, ...]:
+    """The cumulant functions on the unit cube."""
+    size, chart = region.dimension, _cross.chart_of(region)
     covariance = as_covariance(covariance, size)
-    chart, columns = (
-        _cross.box_chart(domain) if isinstance(domain, Box) else (domain, Columns.plain(region.rank))
-    )
-    own = chart
-    if isinstance(chart, Stretch) and covariance._is_stationary:
-        own = Stretch(
-            to_device(region.lower), chart.width, chart._breaks
-        )  # A box far from zero keeps its digits.
+    own = region.chart(offsets=covariance._is_stationary)  # A box far from zero keeps its digits.
     functions = [Pullback(given.Local(covariance, to_device(np.zeros(size))), own, 2, "covariance")]
     if third_cumulant is not None:
         function = Function(third_cumulant, "third_cumulant", points=3, dimension=size)
         functions.append(Pullback(function, chart, 3, "third_cumulant"))
-    return tuple(functions), columns
+    return tuple(functions)
 
 
 def _check_values(functions: tuple[Pullback, ...], level: Any, region: Region) -> None:

@@ -80,9 +80,9 @@ def _table(function: Pullback, rows: jax.Array, columns: jax.Array) -> jax.Array
         if function.order > 1:  # The other points do not change along a column, so they are mapped once.
             rest = len(function.breaks) - rows.shape[1]
             own, others = columns[:, :rest], jnp.split(columns[:, rest:], function.order - 1, axis=1)
-            first = function.chart._points(_join(rows, own) if rest else rows)
+            first = function.chart.points(_join(rows, own) if rest else rows)
             first = first.reshape(len(rows), -1, first.shape[1])
-            return function.function._pairs(first, *(function.chart._points(u)[None] for u in others))
+            return function.function._pairs(first, *(function.chart.points(u)[None] for u in others))
         return function(_join(rows, columns)).reshape(shape)
 
     return map_blocks(block, rows, size=max(2**18 // len(columns), 1))

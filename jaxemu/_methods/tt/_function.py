@@ -10,43 +10,33 @@ from jax import lax
 
 from jaxemu._errors import InputError
 from jaxemu._staging.tracing import float_type, to_device
+from jaxemu.domains._region import Chart
 from jaxemu_kernels.staging import kernel
 
 _BUFFER = 2**13
-
-
-class Stretch(eqx.Module):
-    """The map of the unit cube onto a box, with the private methods of a `Nurbs` that a cross uses."""
-
-    lower: jax.Array
-    width: jax.Array
-    _breaks: tuple[tuple[float, ...], ...] = eqx.field(static=True)
-
-    def _points(self, u: jax.Array) -> jax.Array:
-        return self.lower[None, :] + self.width[None, :] * u
 
 
 class Pullback(eqx.Module):
     """`function` of `order` physical points as one of all their parameters (the paper's G)."""
 
     function: Any
-    chart: Any
+    chart: Chart
     order: int = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     @property
     def breaks(self) -> tuple[tuple[float, ...], ...]:
         """Those of one point's directions."""
-        return self.chart._breaks
+        return self.chart.breaks
 
     def __call__(self, u: jax.Array) -> jax.Array:
         """`(n,)` for `(n, order * m)` parameters."""
-        places = self.chart._points(jnp.concatenate(jnp.split(u, self.order, axis=1)))
+        places = self.chart.points(jnp.concatenate(jnp.split(u, self.order, axis=1)))
         return self.function._pairs(*jnp.split(places, self.order))
 
     def refuse(self, u: np.ndarray, value: float) -> InputError:
         """The error for a value that is not finite."""
-        places = np.asarray(self.chart._points(to_device(u.reshape(self.order, -1))))
+        places = np.asarray(self.chart.points(to_device(u.reshape(self.order, -1))))
         return InputError(
             f"{self.name} returns {'NaN' if np.isnan(value) else 'an infinite value'} at "
             f"{' and '.join(np.array2string(p, precision=6, separator=', ') for p in places)}; "

@@ -15,10 +15,10 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxemu._errors import check_limit
 from jaxemu._staging.tracing import to_device
-from jaxemu.domains import Nurbs
-from jaxemu.domains._nurbs import MAX_QUADRATURE_POINTS, span_rule, tensor_rule
+from jaxemu.domains._quadrature import MAX_QUADRATURE_POINTS, span_rule, tensor_rule
+from jaxemu.domains._region import Chart
 from jaxemu_kernels import safe
-from jaxemu_kernels.linalg import eigen, spectrum
+from jaxemu_kernels.linalg import eigen
 from jaxemu_kernels.staging import kernel, map_blocks
 from jaxemu_kernels.tt import cross, cumulants, trains
 
@@ -54,12 +54,12 @@ class _Rule(NamedTuple):
     """Each direction's polynomials at its nodes, if the Jacobian varies and so the grid must be summed."""
 
 
-def _rule(chart: Any, physical: bool, *cores: trains.Cores) -> _Rule:
+def _rule(chart: Chart, physical: bool, *cores: trains.Cores) -> _Rule:
     sizes, breaks = (
         np.max([[core.shape[2] for core in train] for train in cores], axis=0).tolist(),
-        chart._breaks,
+        chart.breaks,
     )
-    curved = physical and isinstance(chart, Nurbs)
+    curved = physical and chart.curved
     if len(sizes) > 3 and not curved:
         return _Rule(
             to_device(_sweep.net(2**16, len(sizes)) * 2.0**-32), to_device(np.full(2**16, 2.0**-16)), None
@@ -78,14 +78,16 @@ def _rule(chart: Any, physical: bool, *cores: trains.Cores) -> _Rule:
 
 
 @kernel("physical")
-def _shares(chart: Any, rule: _Rule, physical: bool) -> tuple[jax.Array, jax.Array]:
+def _shares(chart: Chart, rule: _Rule, physical: bool) -> tuple[jax.Array, jax.Array]:
     """Each node's share of the measure, and the measure.
 
     The Jacobian enters here and stays out of the cross, because it is not smooth at a collapsed edge.
     """
     if rule.values is None:
-        return rule.weights, chart.width.prod() if physical else jnp.ones((), rule.weights.dtype)
-    weights = rule.weights * chart._density(rule.points)
+        return rule.weights, chart.density(rule.points[:1])[0] if physical else jnp.ones(
+            (), rule.weights.dtype
+        )
+    weights = rule.weights * chart.density(rule.points)
     return safe.divide(weights, weights.sum()), weights.sum()
 
 
@@ -93,7 +95,7 @@ def _shares(chart: Any, rule: _Rule, physical: bool) -> tuple[jax.Array, jax.Arr
 def _mean_variance(covariance: Pullback, points: jax.Array, shares: jax.Array) -> jax.Array:
     """Of the true covariance, which shows what the train as well as truncation has lost."""
     chart, function = lax.stop_gradient((covariance.chart, covariance.function))
-    return map_blocks(lambda u: function._diagonal(chart._points(u)), points, size=2**16) @ shares
+    return map_blocks(lambda u: function._diagonal(chart.points(u)), points, size=2**16) @ shares
 
 
 def _bases(breaks: trains.Breaks, cores: trains.Cores, points: np.ndarray) -> list[jax.Array]:
@@ -143,25 +145,25 @@ def _eigenpairs(
     scale = lax.stop_gradient(jnp.abs(matrix).max())
     matrix = safe.divide(matrix, scale)
     parting = _parting(lax.stop_gradient(matrix), error)
-    values, vectors, lowest = spectrum.dense_pairs(matrix - parting, size, 1.0)
+    values, vectors, lowest = eigen.dense_pairs(matrix - parting, size, 1.0)
     vectors += parting @ vectors * safe.divide(smooth / 2, lax.stop_gradient(values))[None, :]
 
-    # Values at fixed points settle the basis among equal eigenvalues, and the signs, whatever the key.
+    # Values at fixed points fix the basis among equal eigenvalues, and the signs, whatever the key.
     inverse = solve_triangular(factor.T, jnp.eye(size, dtype=gram.dtype))
     probed = probed @ inverse @ vectors
     moments = probed.T @ (jnp.linspace(0, 1, len(probed), dtype=gram.dtype)[:, None] ** 2 * probed)
-    rotation = spectrum.fixed_basis(values, safe.divide(moments, lax.stop_gradient(jnp.linalg.norm(moments))))
+    rotation = eigen.fixed_basis(values, safe.divide(moments, lax.stop_gradient(jnp.linalg.norm(moments))))
     vectors = vectors @ rotation * eigen.signs(probed @ rotation)[None, :]
     dual = 2 * vectors - vectors @ (vectors.T @ vectors)
-    values = jnp.where(spectrum.resolved(values), values, 0)
+    values = jnp.where(eigen.resolved(values), values, 0)
     return values * scale, (inverse @ vectors, inverse @ dual), lowest * scale
 
 
 def _parting(matrix: jax.Array, error: jax.Array) -> jax.Array:
     """The part of the matrix that splits eigenvalues by no more than the train's error: they are equal."""
     values, vectors = jnp.linalg.eigh(-matrix)
-    labels = spectrum.groups(-values, jnp.minimum(error / 4, 1e-6))
-    return (vectors * (spectrum.group_average(values, labels) - values)[None, :]) @ vectors.T
+    labels = eigen.groups(-values, jnp.minimum(error / 4, 1e-6))
+    return (vectors * (eigen.group_average(values, labels) - values)[None, :]) @ vectors.T
 
 
 @kernel()

@@ -26,7 +26,7 @@ _FILL = 0.55
 # Where the fibres alone rule out the tolerance, the answer and its warning should come soon.
 _HOPELESS_RANK = 256
 
-Table = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Tabulate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Sweep:
     limits: set[str] = dataclasses.field(default_factory=set)
 
 
-def sweep(table: Table, breaks: Sequence[Ends], columns: Sequence[np.ndarray], goal: Goal) -> Sweep:
+def sweep(table: Tabulate, breaks: Sequence[Ends], columns: Sequence[np.ndarray], goal: Goal) -> Sweep:
     """Cross the first `len(breaks)` directions of a function from left to right.
 
     `columns[k]` holds candidates for the coordinates after direction `k`, the most telling first. Where no
@@ -84,7 +84,7 @@ def _extend(left: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def _resolve(
-    table: Table, left: np.ndarray, ends: Ends, probes: np.ndarray, threshold: float, most: int
+    table: Tabulate, left: np.ndarray, ends: Ends, probes: np.ndarray, threshold: float, most: int
 ) -> tuple[int, float]:
     """How many nodes a piece resolve some fibres, and the share of their norm in the last two degrees."""
     size = min(16 if len(ends) < 6 else 8, most)
@@ -99,7 +99,7 @@ def _resolve(
 
 
 def _interpolate(
-    table: Table, rows: np.ndarray, options: np.ndarray, guess: int, threshold: float, cap: int
+    table: Tabulate, rows: np.ndarray, options: np.ndarray, guess: int, threshold: float, cap: int
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Add columns until their range stops growing; give its interpolation matrix, pivots and any limit met."""
     height = bucket(len(rows), minimum=256, steps=2)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxemu._errors import InputError
 from jaxemu._staging.threads import one_blas_thread
 from jaxemu._staging.tracing import float_type, to_device
-from jaxemu_kernels.staging import bucket, kernel
+from jaxemu_kernels.staging import bucket, kernel, map_blocks
 from jaxemu_kernels.tt import cross, trains
 
 from . import _cross, _fibres, _fixed, _sweep
@@ -167,13 +167,13 @@ def _plane(function: Pullback, places: jax.Array, *fixed: jax.Array) -> jax.Arra
 
 def at_pivots(function: Pullback, pivots: jax.Array, live: jax.Array) -> jax.Array:
     """C(P, P), zero in the padding."""
-    return jnp.where(live[:, None] & live[None, :], _plane(function, function.chart._points(pivots)), 0)
+    return jnp.where(live[:, None] & live[None, :], _plane(function, function.chart.points(pivots)), 0)
 
 
 @kernel()
 def rebuild(function: Pullback, pivots: jax.Array, factors: jax.Array) -> jax.Array:
     """The train's `(n,)` values from L at each of the points, `(order, n, r)`."""
-    places = function.chart._points(pivots)
+    places = function.chart.points(pivots)
 
     def pair(*fixed: jax.Array) -> jax.Array:
         return ((factors[0] @ _plane(function, places, *fixed)) * factors[1]).sum(axis=1)
@@ -183,6 +183,6 @@ def rebuild(function: Pullback, pivots: jax.Array, factors: jax.Array) -> jax.Ar
 
 def projected(function: Pullback, pivots: jax.Array, products: jax.Array) -> jax.Array:
     """A third cumulant's integral against triples of functions, from their `(r, q)` products with L (Eq. 40)."""
-    places = function.chart._points(pivots)
-    plane = jax.checkpoint(lambda point: products.T @ _plane(function, places, point) @ products)  # pyright: ignore[reportPrivateImportUsage]
-    return jnp.tensordot(products, lax.map(plane, places), (0, 0))
+    places = function.chart.points(pivots)
+    planes = jax.vmap(lambda point: products.T @ _plane(function, places, point) @ products)
+    return jnp.tensordot(products, map_blocks(planes, places, size=1), (0, 0))

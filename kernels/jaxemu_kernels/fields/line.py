@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxemu_kernels.linalg.spectrum import group_average
+from jaxemu_kernels.linalg.eigen import group_average
 
 ORDER = 16
 """Legendre polynomials in each element."""

@@ -28,6 +28,12 @@ def sizes(count: int, block: int) -> tuple[int, int]:
     return keep, keep + max(-(-5 * count // (2 * block)), 4) * block
 
 
+def block_width(size: int, count: int) -> int | None:
+    """The width of a step for a stored matrix, or `None` where the whole eigenproblem costs less."""
+    block = 24 if count <= 64 else 32 if count <= 128 else 64
+    return block if size > max(768, 3 * sizes(count, block)[1]) else None
+
+
 class _Walk(NamedTuple):
     basis: Float[Array, "width n"]
     """One vector a row."""

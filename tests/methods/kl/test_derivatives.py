@@ -10,7 +10,7 @@ import jaxemu as je
 from jaxemu._methods.kl import _nystrom
 from jaxemu.covariance import Exponential, Gaussian, Matern
 from jaxemu.domains import Box, Mesh, Nurbs
-from jaxemu_kernels.linalg import spectrum
+from jaxemu_kernels.linalg import eigen
 from support import assert_gradient, assert_lowers_to_cuda
 
 SQUARE = Box([0, 0], [1, 1])
@@ -109,13 +109,13 @@ def test_float32_gradients_are_finite_past_the_rank():
     assert np.isfinite(gradient).all()
 
 
-def test_settled_pairs_carry_the_change_of_a_repeated_group():
+def test_canonical_pairs_carry_the_change_of_a_repeated_group():
     rng = np.random.default_rng(0)
     axes = np.linalg.qr(rng.normal(size=(6, 6)))[0]
     matrix = axes * [5, 3, 3, 3, 1, 0.5] @ axes.T
 
     def rebuilt(m):
-        values, vectors = spectrum.settled_pairs((m + m.T) / 2, 4)
+        values, vectors = eigen.canonical_pairs((m + m.T) / 2, 4)
         return (vectors[0] * values) @ vectors[1]
 
     assert_gradient(rebuilt, matrix)

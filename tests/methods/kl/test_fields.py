@@ -157,7 +157,7 @@ def test_fields_save(smooth, gamma, tmp_path):
 
 @pytest.mark.slow
 def test_python_functions_save_as_tables(lognormal, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxemu._methods.expansion.table._MAX_POINTS", 32**2)
+    monkeypatch.setattr("jaxemu._methods.expansion.interpolant._MAX_POINTS", 32**2)
     field = je.kl(lambda a, b: 1 / (1 + ((a - b) ** 2).sum()), MESH, mean=lambda x: jnp.sin(x[0]), modes=5)
     for model, atol in ((field, 1e-9), (lognormal, 1e-3)):
         loaded = round_trip(model, tmp_path)

@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 from sklearn.decomposition import PCA, KernelPCA
 
 import jaxemu as je
-from jaxemu._methods.kpca import _embedding
 from jaxemu_kernels.fields import kernel_pca
 from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip
 
@@ -81,7 +80,7 @@ def test_fixed_point_solves_equation_38():
     assert field.report.converged
 
 
-def test_fixed_point_warns_where_it_does_not_settle():
+def test_fixed_point_warns_where_it_does_not_converge():
     with pytest.warns(je.AccuracyWarning, match="raise width"):
         field = fit(preimage="fixed-point", width=0.3)
     assert not field.report.converged
@@ -112,10 +111,14 @@ def test_the_papers_pattern_of_skewness_errors():
     assert linear.covariance < gaussian.covariance
 
 
-def test_lanczos_equals_the_dense_solver(monkeypatch):
-    dense = fit(ALL, modes=2)
-    monkeypatch.setattr(_embedding, "_DENSE", 8)
-    np.testing.assert_allclose(fit(ALL, modes=2).encode(NEW), dense.encode(NEW), atol=1e-9)
+def test_lanczos_equals_the_dense_solver():
+    fields = np.random.default_rng(1).gamma(2.0, size=(800, 6, 5)).cumsum(axis=1)
+    field = fit(fields, modes=2)
+    rows = fields.reshape(800, -1)
+    oracle = KernelPCA(2, kernel="rbf", gamma=0.5 / field.report.sigma**2, eigen_solver="dense").fit(rows)
+    np.testing.assert_allclose(field.eigenvalues, oracle.eigenvalues_ / 800, rtol=1e-9)
+    scores = np.asarray(field.encode(NEW)) * np.sqrt(field.eigenvalues)
+    np.testing.assert_allclose(np.abs(scores), np.abs(oracle.transform(NEW.reshape(15, -1))), atol=1e-7)
 
 
 def test_a_users_distance_as_matrix_or_function(field, tmp_path):

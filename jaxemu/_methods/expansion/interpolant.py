@@ -8,20 +8,20 @@ import numpy as np
 from jaxemu._errors import InputError, warn_accuracy
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import to_device
-from jaxemu.domains._nurbs import span_rule, tensor_rule
+from jaxemu.domains._quadrature import span_rule, tensor_rule
+from jaxemu.domains._region import Region
 from jaxemu_kernels import safe
 from jaxemu_kernels.fields import line
 from jaxemu_kernels.staging import map_blocks
 
 from .functions import Profile, evaluate, holds_code, look_up
-from .region import Region
 
 _MAX_POINTS = 2**16
 _MAX_ENTRIES = 2**23
 
 
 @saved("kl.table")
-class Table(eqx.Module):
+class Interpolant(eqx.Module):
     """Piecewise polynomials on the box from `lower` to `upper`, and the exact values at any nodes."""
 
     lower: jax.Array
@@ -72,13 +72,13 @@ def portable(profile: Profile, region: Region, name: str) -> Profile:
         coefficients = _fit(profile, region, np.where(directions, elements, 0))
         if coefficients is None:
             break
-        gaps = jax.device_get(evaluate(Table(*bounds, coefficients, None), probes)) - wanted
+        gaps = jax.device_get(evaluate(Interpolant(*bounds, coefficients, None), probes)) - wanted
         reached = np.linalg.norm(gaps.reshape(len(gaps), -1), axis=1).max() / (size or 1)
         best, before, error, elements = coefficients, error, reached, 2 * elements
         if error <= 1e-10 or before / 30 < error <= 1e-5:
             break
     if error <= 1e-3:
-        return Table(*bounds, best, at_nodes)
+        return Interpolant(*bounds, best, at_nodes)
     cause = (
         "it is not finite on the domain's bounding box"
         if elements == 1
@@ -90,14 +90,14 @@ def portable(profile: Profile, region: Region, name: str) -> Profile:
             f"{name} is a Python function and is saved as a table; {cause}"
             + ("" if at_nodes is None else " off the nodes")
         )
-        return Table(*bounds, best, at_nodes)
+        return Interpolant(*bounds, best, at_nodes)
     if at_nodes is None:
         raise InputError(
             f"{name} is a Python function, which can be saved only as a table, and {cause}; build the field from "
             "jaxemu's own classes, or on the Mesh or Points where it is needed"
         )
     warn_accuracy(f"{name} is a Python function and {cause}, so the saved field is known at its nodes only")
-    return Table(*bounds, None, at_nodes)
+    return Interpolant(*bounds, None, at_nodes)
 
 
 def _fit(profile: Profile, region: Region, elements: np.ndarray) -> jax.Array | None:

@@ -1,6 +1,7 @@
 """What jaxemu's calls return. Only those calls make these; this module lists them for the reference."""
 
 import jaxemu
+from jaxemu._methods.auto._model import Stack
 from jaxemu._methods.gp._model import GaussianProcess
 from jaxemu._methods.gp._sequential import LeftOut
 from jaxemu._methods.kl._emulate import FieldEmulator
@@ -34,6 +35,7 @@ __all__ = [
     "PolynomialChaos",
     "SobolIndices",
     "SpectralField",
+    "Stack",
     "Train",
     "TrainField",
     "TranslatedField",

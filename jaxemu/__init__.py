@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from . import covariance, designs, domains, io, latent, metrics, plot, risk, simulators
     from ._errors import AccuracyWarning, InputError
     from ._inputs.joint import Inputs
+    from ._methods.auto import fit
     from ._methods.gp import fit_gp, fit_hetgp
     from ._methods.kl import emulate_field, kl
     from ._methods.kpca import fit_kpca
@@ -29,6 +30,7 @@ __getattr__, __dir__ = _lazy_names(
         "._inputs.joint": ["Inputs"],
         "._model.field": ["RandomField"],
         "._model.report": ["Report"],
+        "._methods.auto": ["fit"],
         "._methods.gp": ["fit_gp", "fit_hetgp"],
         "._methods.kl": ["emulate_field", "kl"],
         "._methods.kpca": ["fit_kpca"],
@@ -53,6 +55,7 @@ __all__ = [
     "designs",
     "domains",
     "emulate_field",
+    "fit",
     "fit_gp",
     "fit_hetgp",
     "fit_kpca",

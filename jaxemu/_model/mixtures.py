@@ -67,10 +67,18 @@ class Mixed(Predictive):
         return lax.map(one, jax.random.split(key, shape[0]))
 
 
-def invert(law: Predictive, z: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """The quantile of a continuous `law` at the normal score `z`, which lies between `lower` and `upper`."""
+def invert(
+    law: Predictive, z: jax.Array, lower: jax.Array, upper: jax.Array, guess: jax.Array | None = None
+) -> jax.Array:
+    """The quantile of a continuous `law` at the normal score `z`, which lies between `lower` and `upper`.
+
+    The search starts at `guess`, or else where a normal law with the same moments has it.
+    """
+    if guess is None:
+        frozen = lax.stop_gradient(law)
+        guess = frozen.mean() + z * jnp.sqrt(frozen.variance())
     side = nearer_side(z)
-    root = _solve(*lax.stop_gradient((law, z, side, lower, upper)))
+    root = _solve(*lax.stop_gradient((law, z, side, lower, upper, guess)))
     # A Newton step of length zero carries the implicit function theorem's derivative.
     miss = side * (law.tail(root, side) - UnitNormal().tail(z, side))
     density = lax.stop_gradient(jnp.exp(law.log_density(root)))
@@ -78,7 +86,9 @@ def invert(law: Predictive, z: jax.Array, lower: jax.Array, upper: jax.Array) ->
     return root + jnp.where(usable, (miss - lax.stop_gradient(miss)) / jnp.where(usable, density, 1), 0)
 
 
-def _solve(law: Predictive, z: jax.Array, side: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+def _solve(
+    law: Predictive, z: jax.Array, side: jax.Array, lower: jax.Array, upper: jax.Array, guess: jax.Array
+) -> jax.Array:
     """Newton's method on the normal scores, which falls back on bisection where it makes too little progress."""
     eps = float(jnp.finfo(lower.dtype).eps)
 
@@ -93,7 +103,6 @@ def _solve(law: Predictive, z: jax.Array, side: jax.Array, lower: jax.Array, upp
         moved = jnp.abs(new - value)
         return new, lower, upper, moved, done | near | ~(moved > eps * jnp.abs(value)), count + 1
 
-    guess = law.mean() + z * jnp.sqrt(law.variance())
     guess = jnp.where(jnp.isfinite(guess), jnp.clip(guess, lower, upper), lower / 2 + upper / 2)
     start = (guess, lower, upper, 2 * (upper - lower), jnp.zeros(lower.shape, bool), jnp.zeros((), jnp.int32))
     return lax.while_loop(lambda state: ~state[4].all() & (state[5] < 100), step, start)[0]

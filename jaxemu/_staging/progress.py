@@ -17,9 +17,12 @@ def step(description: str) -> None:
 
 @contextlib.contextmanager
 def bar() -> Iterator[None]:
-    """Count the steps on standard error, if that is a terminal."""
+    """Count the steps on standard error, if that is a terminal and nobody is watching them yet."""
     from tqdm import tqdm
 
+    if _watcher.get():
+        yield
+        return
     with tqdm(disable=None, leave=False, bar_format="[{elapsed}] step {n}: {desc}") as counter:
 
         def watcher(description: str) -> None:

@@ -4,6 +4,7 @@ from ._channels import channels
 from ._darcy import darcy, darcy_flux
 from ._flow import waterflood
 from ._motions import Boore, Rezaeian, Vlachos
+from ._runs import epidemic, growth, outbreak, queue, two_modes
 from ._structures import Oscillator, ShearFrame
 from ._trajectories import borehole, heston, ishigami
 
@@ -17,7 +18,12 @@ __all__ = [
     "channels",
     "darcy",
     "darcy_flux",
+    "epidemic",
+    "growth",
     "heston",
     "ishigami",
+    "outbreak",
+    "queue",
+    "two_modes",
     "waterflood",
 ]

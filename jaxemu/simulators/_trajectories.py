@@ -27,6 +27,12 @@ _DOMAINS = {
     "sigma": (0, math.inf, "a volatility"),
     "rho": (-1, 1, "a correlation"),
     "nu_0": (0, math.inf, "a variance"),
+    "susceptible": (0, 2000, "a number of people"),
+    "infected": (0, 2000, "a number of people"),
+    "contact": (0, math.inf, "a rate"),
+    "recovery": (0, math.inf, "a rate"),
+    "load": (0, math.inf, "arrivals in one mean service time"),
+    "service": (0, math.inf, "a mean time"),
 }
 
 

@@ -86,6 +86,11 @@ def models():
         "gp-fixed": lambda: je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),
         "hetgp": lambda: je.fit_hetgp(x, noisy, transform="log"),
         "hetgp-er-se": lambda: je.fit_hetgp(x, noisy, k.Matern(1.0), method="er-se"),
+        "fit": lambda: je.fit(
+            *(lambda x: (x, np.c_[je.simulators.queue(key, x), je.simulators.two_modes(key, x[:, 0])]))(
+                np.random.default_rng(1).uniform(0.1, 0.9, (120, 2))
+            )
+        ),
         "kl-analytic": lambda: je.kl(k.Exponential(1.0, separable=True), box, mean=lambda p: p[0], modes=3),
         "kl-products": lambda: je.kl(k.Gaussian(1.0), box, modes=3),
         "kl-mesh": lambda: on_mesh,

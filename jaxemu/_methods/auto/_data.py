@@ -1,0 +1,69 @@
+"""The inputs of a fit, checked and standardised, and what the fit of one output hands back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxemu._inputs.checks import Runs
+from jaxemu._inputs.columns import Columns, span
+from jaxemu._inputs.points import FitPoints
+from jaxemu._inputs.replicates import site_numbers
+from jaxemu._model.predictive import Predictive
+from jaxemu._model.report import Report
+from jaxemu._staging.tracing import Data, is_traced, namespace
+
+from ._features import Features, is_log_spaced, spans_decades
+from ._output import Output
+
+
+class Design(NamedTuple):
+    """The runs' inputs. Known ones are NumPy float64."""
+
+    x: Data
+    """`(n, d)` in the caller's units."""
+    columns: Columns
+    points: Data
+    site: Data
+    """The number of each run's site."""
+    decades: np.ndarray
+    """The inputs whose logarithm may be taken. They are scaled but not shifted, so small values keep their digits."""
+    levels: tuple[int, ...]
+    """Each input's number of levels, or zero if it is a number."""
+
+    @classmethod
+    def of(cls, given: FitPoints, runs: Runs, *, logs: bool) -> "Design":
+        x, xp = runs.x, namespace(runs.x)
+        coded = np.isin(np.arange(x.shape[1]), list(given.levels))
+        decades = np.asarray(spans_decades(x)) & ~coded if logs and not is_traced(x) else np.zeros_like(coded)
+        middle, half, varies = span(x)
+        origin = xp.where(decades | coded, 0, middle)
+        scale = xp.where(coded, 1, xp.where(decades, x.max(axis=0), half))
+        spanning = xp.where(varies[None, :], (x - middle[None, :]) / half[None, :], 0)
+        points = (x - origin[None, :]) / scale[None, :]
+        points = xp.where((varies | coded)[None, :], points, 0)
+        if decades.any():
+            spanning = np.where(decades, np.log(np.where(decades, points, 1)), spanning)
+        levels = tuple(len(given.levels.get(i, ())) for i in range(x.shape[1]))
+        return cls(x, given.columns(origin, scale, x), points, site_numbers(spanning), decades, levels)
+
+    def features(self, logs: np.ndarray | None = None) -> Features:
+        return Features.of(self.points, np.zeros_like(self.decades) if logs is None else logs, self.levels)
+
+    def log_spaced(self, logs: np.ndarray) -> bool:
+        """Whether any of these inputs was sampled evenly in its logarithm."""
+        return bool(is_log_spaced(np.asarray(self.points)[:, logs]).any())
+
+
+class Fitted(NamedTuple):
+    """One output's model, with what the report says of it."""
+
+    output: Output
+    members: tuple[str, ...]
+    source: Report | None
+    """The base model's report."""
+    entries: dict[str, object]
+    held_out: Predictive | None = None
+    """Each run's law from members that did not see its site."""
+    weights: np.ndarray | None = None
+    scores: Data | None = None
+    """Each member's mean negative log density of runs that it did not see."""

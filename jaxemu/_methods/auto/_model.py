@@ -1,0 +1,138 @@
+"""What `fit` returns."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import Names, as_runs
+from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._methods.sequential import Sequential
+from jaxemu._model.blends import SideBySide
+from jaxemu._model.emulator import Emulator, for_each
+from jaxemu._model.predictive import Predictive
+from jaxemu._model.report import Report
+from jaxemu._model.training import keep, training_of
+from jaxemu._saved import saved
+from jaxemu._staging.tracing import is_traced
+from jaxemu._types import Numbers, Shape
+from jaxemu_kernels.staging import map_blocks
+
+from ._copula import log_copula
+from ._output import Output
+
+
+@saved("auto.stack")
+class Stack(Sequential):
+    """A weighted mixture of fitted members for each output, with a Gaussian copula between the outputs.
+
+    Every result is in the units of `y`. Draws at different points are independent.
+    """
+
+    _columns: Columns  # pyright: ignore[reportIncompatibleVariableOverride]
+    _parts: tuple[Output, ...]
+    _mixing: jax.Array | None
+    """The Cholesky factor of the copula's correlation."""
+    _sites: tuple[jax.Array, jax.Array, jax.Array]
+    """As `_replicable` gives them."""
+    report: Report  # pyright: ignore[reportIncompatibleVariableOverride]
+    _outputs: Names = eqx.field(static=True)
+    _several: bool = eqx.field(static=True)
+    """Whether `y` had an axis of outputs."""
+
+    @property
+    def _block_size(self) -> int:
+        sizes = [part.base._block_size for part in self._parts if part.base is not None]
+        return min([1024, *sizes])
+
+    @property
+    def _output_shape(self) -> Shape:
+        return (len(self._parts),) if self._several else ()
+
+    @property
+    def _output_names(self) -> Names:
+        return self._outputs
+
+    def _replicable(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return self._sites
+
+    def _plausible(self, key: jax.Array | None) -> "Stack":
+        keys = [None] * len(self._parts) if key is None else jax.random.split(key, len(self._parts))
+        return dataclasses.replace(self, _parts=tuple(map(Output.plausible, self._parts, keys)))
+
+    def _predictive(self, points: jax.Array) -> Predictive:
+        laws = tuple(part.law(points) for part in self._parts)
+        return SideBySide(laws) if self._several else laws[0]
+
+    def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
+        apart = super()._log_prob(points, values)
+        if self._mixing is None:
+            return apart
+        law, factor = SideBySide(tuple(part.law(points) for part in self._parts)), self._mixing
+        return apart + lax.map(lambda row: log_copula(law, row, factor), values)
+
+    def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+        scores = jax.random.normal(key, (num, len(points), *self._output_shape), points.dtype)
+        if self._mixing is not None:
+            scores = scores @ jnp.tril(self._mixing).T
+
+        def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
+            return for_each(self._predictive(rows[0]), lambda law, z: law.at_score(z), rows[1].swapaxes(0, 1))
+
+        return map_blocks(block, (points, scores.swapaxes(0, 1)), size=self._block_size, axis=1)
+
+    def _variance_part(self, points: jax.Array, which: int) -> jax.Array:
+        shares = jnp.stack([part.variance_shares(points)[which] for part in self._parts], axis=-1)
+        return self._variance(points) * (shares if self._several else shares[:, 0])
+
+    def _noise_variance(self, points: jax.Array) -> jax.Array:
+        return self._variance_part(points, 0)
+
+    def _epistemic_variance(self, points: jax.Array) -> jax.Array:
+        return self._variance_part(points, 1)
+
+    def noise_variance(self, x: Numbers) -> jax.Array:
+        """The part of `variance` that is the simulator's own randomness, `(n,)`."""
+        return self._at("_noise_variance", x)
+
+    def epistemic_variance(self, x: Numbers) -> jax.Array:
+        """The rest of `variance`, `(n,)`: that of the fitted mean, which more runs would reduce."""
+        return self._at("_epistemic_variance", x)
+
+    @property
+    def output_correlation(self) -> jax.Array:
+        """The `(k, k)` correlation of the normal scores of one run's outputs."""
+        if self._mixing is None:
+            return jnp.eye(len(self._parts))
+        return jnp.matmul(self._mixing, self._mixing.T, precision="highest")
+
+    @property
+    def estimator(self) -> Emulator | tuple[Emulator, ...]:
+        """The named method's own model, without bounds or rounding, or one for each of several outputs."""
+        models = tuple(part.base for part in self._parts if part.base is not None and part.features is None)
+        if not models:
+            raise AttributeError(
+                "this model has no single estimator in the units of x; name a method such as 'pce' or 'glam'"
+            )
+        return models if self._several else models[0]
+
+    def update(self, x_new: Numbers, y_new: Numbers) -> "Stack":
+        """A new model that also knows these runs. It is the same call of `fit` on all runs, so it chooses anew."""
+        record = training_of(self)
+        if record is None or is_traced(x_new, y_new):
+            raise InputError(
+                "update fits again, so it needs known new runs and a model that still has its old ones, which one "
+                "that went through jit, vmap or grad has not; call fit on all the runs"
+            )
+        y_new = by_name(y_new, self._outputs, "y_new")
+        runs = as_runs(self._columns.numbers(x_new, "x_new"), y_new, minimum=1)
+        if (outputs := runs.y[0].size) != len(self._parts):
+            raise InputError(f"y_new has {outputs} output(s) but the model has {len(self._parts)}")
+        points = np.asarray(self._columns.numbers(x_new, "x_new"))
+        known = self._columns.frame(points) if record.x.levels or record.x.names else points
+        record = dataclasses.replace(record, x=record.x.joined(known), y=record.y.joined(y_new))
+        return keep(record.refit(np.arange(len(record.y.values))), record)  # pyright: ignore[reportReturnType]

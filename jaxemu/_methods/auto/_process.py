@@ -1,0 +1,164 @@
+"""The Gaussian process of a default fit: its scales, its trend, and whether the simulator is noisy at all."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial, special
+
+from jaxemu._errors import AccuracyWarning, InputError
+from jaxemu._inputs.replicates import Replicates
+from jaxemu._methods.gp import GaussianProcess, fit_gp, fit_hetgp
+from jaxemu._model.bounded import Warp
+from jaxemu._staging import progress
+from jaxemu._staging.tracing import float_type
+
+from ._data import Design
+from ._features import Features, log_candidates
+from ._support import Cells, Support, warp_for
+
+SCREENING_SITES = 256
+"""Scales and trends are compared on at most this many sites."""
+NOISY_SITES = 2048
+"""The process of a noisy simulator sees at most this many sites. The networks see all."""
+EVIDENCE = 2.0
+"""Nats of held-out log score by which a richer choice must beat a plainer one."""
+_LOG_REACH = 1e4
+
+
+class Choice(NamedTuple):
+    """Which inputs are taken as logarithms, the output's scale, and whether there is a linear trend."""
+
+    logs: np.ndarray
+    warp: Warp | None = None
+    trend: bool = False
+
+
+class Process(NamedTuple):
+    """A fitted process, and for each run what it predicts without that run's site."""
+
+    model: GaussianProcess
+    choice: Choice
+    features: Features
+    mean: np.ndarray
+    variance: np.ndarray
+    noise: np.ndarray
+    logs: np.ndarray
+    """The log density or mass of each run."""
+    score: float
+    """Their sum, in which each site counts once."""
+
+
+def normal_log_mass(cells: Cells, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The log density or mass that normal laws give to runs, in the output's units."""
+    value, lower, upper, kind, log_slope = cells.standardised(mean, sd)
+    lower, upper = np.where(kind == 2, -np.inf, lower), np.where(kind == 3, np.inf, upper)
+    flip = lower + upper > 0
+    near, far = special.log_ndtr([np.where(flip, -lower, upper), np.where(flip, -upper, lower)])
+    mass = near + np.log(np.maximum(-np.expm1(far - near), 1e-300))
+    return np.where(kind == 0, log_slope - (value**2 + np.log(2 * np.pi)) / 2, mass)
+
+
+def _spread_rows(design: Design, y: np.ndarray, most: int) -> np.ndarray:
+    """The runs of at most `most` sites, chosen evenly in an order that the rows' and columns' own does not affect."""
+    sites = Replicates(design.site, design.site.max() + 1)
+    keys = np.exp(0.37 * design.features()(design.points)).sum(axis=1) + 1e-3 * y / (np.abs(y).max() or 1)
+    order = np.argsort(sites.average(keys[:, None])[:, 0])
+    return np.flatnonzero(np.isin(design.site, order[np.linspace(0, len(order) - 1, most).astype(int)]))
+
+
+def _fit(
+    design: Design, y: np.ndarray, support: Support, choice: Choice, noise: str, rows: np.ndarray
+) -> Process:
+    """Fit to `rows`. Other runs are predicted as new ones. `noise` is "none", "constant" or "varying"."""
+    features, cells = design.features(choice.logs), Cells.of(y, support, choice.warp)
+    x, numbers = np.asarray(features(design.points)), design.levels.count(0)
+    trend = [i for i in range(numbers) if features.rate[i] > 0] if choice.trend else "constant"
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        if noise == "varying":
+            model = fit_hetgp(x[rows], cells.value[rows], trend=trend)
+        else:
+            model = fit_gp(x[rows], cells.value[rows], trend=trend, noise=noise == "constant")
+    sites, _, means, variances = (np.asarray(part, float) for part in model.leave_one_out())
+    at = spatial.KDTree(sites).query(x[rows])[1]
+    mean, variance, own = np.zeros(len(y)), np.ones(len(y)), np.ones(len(y))
+    own[rows] = np.asarray(model.noise_variance(sites), float)[at]
+    mean[rows], variance[rows] = means[at], variances[at] + own[rows] * (1 - 1 / np.bincount(at)[at])
+    if noise == "varying" and len(rest := np.setdiff1d(np.arange(len(y)), rows)):
+        mean[rest], variance[rest], own[rest] = (
+            f(x[rest]) for f in (model.mean, model.variance, model.noise_variance)
+        )
+    rounding = float(np.finfo(float_type()).eps) * (np.abs(cells.value).max() or 1)
+    variance = np.maximum(variance, rounding**2)
+    logs = normal_log_mass(cells, mean, np.sqrt(variance))
+    score = float((logs[rows] / np.bincount(at)[at]).sum())
+    return Process(model, choice, features, mean, variance, own, logs, score)
+
+
+class Screening(NamedTuple):
+    """The process that was chosen, and the nats by which the output's logarithm beat its own scale, if tried."""
+
+    process: Process
+    deterministic: bool
+    log_gain: float | None
+
+
+def choose_process(design: Design, y: np.ndarray, support: Support, *, positive: bool) -> Screening:
+    """Try one change after another on a part of the sites, keep each that predicts better, and fit the result.
+
+    `positive` allows the logarithm of an output that has no bound.
+    """
+    rows, every = _spread_rows(design, y, SCREENING_SITES), np.arange(len(y))
+
+    def attempt(choice: Choice, noise: str = "constant", rows: np.ndarray = rows) -> Process:
+        return _fit(design, y, support, choice, noise, rows)
+
+    def better(old: Process, new: Process) -> Process:
+        return new if new.score > old.score + EVIDENCE else old
+
+    def noise_share(process: Process, rows: np.ndarray = rows) -> float:
+        return float(np.median(process.noise[rows] / process.variance[rows]))
+
+    progress.step("choosing the scales")
+    best = plain = attempt(Choice(np.zeros(design.points.shape[1], bool)))
+    log_gain, varies = None, np.ptp(y) > 0
+    # A logarithm rules negative values out, which a smooth function of a narrow range gives no ground for.
+    wide = positive and y.min() > 0 and y.max() > (2 if noise_share(plain) > 0.5 else 10) * y.min()
+    warps = [None]
+    if varies and (wide or support.lower is not None or support.upper is not None):
+        warps.append(warp_for(y, support, _LOG_REACH))
+        logged = attempt(plain.choice._replace(warp=warps[1]))
+        best, log_gain = better(plain, logged), logged.score - plain.score
+    for logs in log_candidates(design.points, design.decades) if varies else ():
+        before = best
+        best = better(best, attempt(best.choice._replace(logs=logs)))
+        # A power law is simple only when both sides are logarithms.
+        if len(warps) > 1 and before.choice.warp is None and (best is not before or design.log_spaced(logs)):
+            best = better(best, attempt(Choice(logs, warps[1])))
+    if varies and 0 in design.levels:
+        try:
+            sloped = attempt(best.choice._replace(trend=True))
+        except InputError:  # Too few sites, or inputs that are combinations of others.
+            sloped = best
+        best = better(best, sloped)
+
+    deterministic = False
+    sites = Replicates(design.site, design.site.max() + 1)
+    if (
+        np.abs(y - sites.spread(sites.average(y[:, None]))[:, 0]).max()
+        <= 1e-6 * y.std() + 1e-12 * np.abs(y).max()
+    ):
+        progress.step("testing for noise")
+        exact, noisy, seen = attempt(best.choice, "none"), best, rows
+        if len(rows) < len(y) and exact.score > noisy.score - 5 * EVIDENCE:
+            exact, noisy, seen = (
+                attempt(best.choice, "none", every),
+                attempt(best.choice, "constant", every),
+                every,
+            )
+        margin = EVIDENCE if noise_share(noisy, seen) > 0.5 else -EVIDENCE
+        deterministic = not varies or (len(seen) == len(y) and exact.score > noisy.score + margin)
+        best = exact if deterministic else best
+    if not deterministic:
+        best = attempt(best.choice, "varying", _spread_rows(design, y, NOISY_SITES))
+    return Screening(best, deterministic, log_gain)

@@ -1,0 +1,150 @@
+"""The default fit of one output: a Gaussian process and ensembles of networks, weighted by held-out log score."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxemu._model.bounded import Warp
+from jaxemu._model.predictive import Predictive, Scaled
+from jaxemu._staging import progress
+from jaxemu._staging.tracing import to_device
+from jaxemu_kernels.staging import kernel
+
+from ._data import Design, Fitted
+from ._networks import Lessons, Sizes, folds_and_order, train
+from ._output import Ensemble, Guide, Output, network_inputs
+from ._process import EVIDENCE, Process, Screening, choose_process
+from ._support import Bounds, Cells, Support, find_support, warp_for
+
+_LEAST_RUNS, _LEAST_SITES = 50, 4
+"""With fewer, networks are not tried."""
+_LEAST_WEIGHT = 0.04
+
+
+class Member(NamedTuple):
+    name: str
+    ensemble: Ensemble | None
+    logs: np.ndarray
+    """Each run's log density or mass, with its site left out."""
+
+
+def stacking_weights(logs: np.ndarray) -> np.ndarray:
+    """The weights of the mixture that best predicts the runs, from `(members, runs)` log densities, by EM."""
+    densities, weights = np.exp(logs - logs.max(axis=0)), np.full(len(logs), 1 / len(logs))
+    for _ in range(300):
+        # One run's worth of prior for each member keeps every weight positive.
+        weights = (weights * (densities @ (1 / (weights @ densities))) + 1) / sum(logs.shape)
+    return weights
+
+
+def _select(logs: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """Each member's weight. The first, the process, has all of it unless the others plainly add something."""
+    kept = stacking_weights(logs) >= _LEAST_WEIGHT
+    kept[0] = True
+    weights = np.zeros(len(logs))
+    weights[kept] = stacking_weights(logs[kept])
+    gains = np.bincount(site, special.logsumexp(logs, axis=0, b=weights[:, None]) - logs[0])
+    # A few runs that the process gets very wrong are evidence against it, and must not count as scatter.
+    error = np.minimum(gains, 3 * np.bincount(site)).std() * len(gains) ** 0.5
+    return weights if gains.sum() > max(EVIDENCE, error) else np.eye(len(logs))[0]
+
+
+def _scale_name(warp: Warp | None) -> str:
+    return "none" if warp is None else "log" if warp.lower is None or warp.upper is None else "logit"
+
+
+def _train_members(
+    design: Design, y: np.ndarray, support: Support, process: Process
+) -> tuple[list[Member], np.ndarray, np.ndarray]:
+    """The ensembles, each run's fold, and the `level` of the model."""
+    features, warp = np.asarray(process.features(design.points)), process.choice.warp
+    folds, order = folds_and_order(features, y, design.site)
+    cells, epistemic = Cells.of(y, support, warp), np.maximum(process.variance - process.noise, 0)
+    usual = np.quantile(epistemic / np.maximum(process.noise, 1e-6 * process.variance), 0.95)
+    level = np.array([cells.value.mean(), cells.value.std(), usual])
+    inputs = network_inputs(features, (process.mean - level[0]) / level[1])
+    # A mean that leaves a run out leans away from it, which a network would learn to read. Noise hides that.
+    blur, exact = np.sqrt(epistemic) / level[1], not np.any(cells.kind)
+
+    def member(name: str, cells: Cells, warp: Warp | None, centre: object, unit: object) -> Member:
+        progress.step(f"training the {name}")
+        sizes = Sizes(steps=1000 if len(y) <= 2048 else 2000 if len(y) <= 16384 else 4000)
+        networks, logs, _ = train(
+            Lessons(inputs, blur, cells, folds), order, sizes, exact, np.dtype("float32")
+        )
+        return Member(name, Ensemble(networks, warp, centre, unit), np.asarray(logs))  # pyright: ignore[reportArgumentType]
+
+    members = [
+        member("residual networks", cells.standardised(process.mean, process.variance**0.5), warp, None, None)
+    ]
+    # Networks on y itself win where modes move apart. They cannot follow a mean to within a very small noise.
+    if np.median(process.variance) > 1e-3 * level[1] ** 2:
+        bounded = warp is not None or support.lower is not None or support.upper is not None
+        for own in [None, warp_for(y, support, 1.0)] if bounded else [None]:
+            cells = Cells.of(y, support, own)
+            centre, unit = cells.value.mean(), cells.value.std()
+            name = "networks" if own is None else f"{_scale_name(own)} networks"
+            members.append(member(name, cells.standardised(centre, unit), own, centre, unit))
+    return members, np.asarray(folds), level
+
+
+def _with_zero_floor(y: np.ndarray, support: Support, screening: Screening) -> Support:
+    """Add a floor at zero to an output that was never negative and comes near zero.
+
+    An output that merely has not crossed zero yet, such as a safety margin, gets none. It is told by runs that thin
+    out towards zero, that a logarithm suits plainly worse, and of which none was expected to be negative.
+    """
+    process, gain = screening.process, screening.log_gain
+    if support.lower is not None or y.min() <= 0 or gain is None:
+        return support
+    logged = process.choice.warp is not None and process.choice.warp.lower is not None
+    expected = 0 if process.choice.warp else special.ndtr(-process.mean / process.variance**0.5).sum()
+    near = y.min() < 3 * y.std() and not screening.deterministic and gain > -EVIDENCE
+    return dataclasses.replace(support, lower=np.zeros(())) if logged or near or expected > 1 else support
+
+
+@kernel()
+def _held_out(output: Output, points: jax.Array, moments: jax.Array, folds: jax.Array) -> Predictive:
+    mean, sd = moments
+    return output.combined(points, Scaled(mean, sd), Guide(mean, mean, sd, 0 * sd), folds)
+
+
+def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
+    """Choose, fit and weigh the members for one output."""
+    support = find_support(y, design.site, bounds)
+    unbounded = bounds[0] is not None and np.isinf(bounds[0])
+    screening = choose_process(design, y, support, positive=not unbounded)
+    process = screening.process
+    x = np.asarray(design.x)
+    if screening.deterministic and all(
+        2 * len(np.unique(c)) <= len(c) or (c == c.round()).all() for c in x.T
+    ):
+        # On a grid of inputs, whole or equal values say nothing of the values in between.
+        support = find_support(y, design.site, bounds, discrete=False)
+    support = support if unbounded else _with_zero_floor(y, support, screening)
+
+    members, folds, level = [Member("Gaussian process", None, process.logs)], np.zeros(len(y)), None
+    if not screening.deterministic and len(y) >= _LEAST_RUNS and design.site.max() + 1 >= _LEAST_SITES:
+        more, folds, level = _train_members(design, y, support, process)
+        members += more
+    logs = np.stack([member.logs for member in members])
+    weights = _select(logs, np.asarray(design.site))
+    ensembles = tuple(m.ensemble for m, weight in zip(members, weights, strict=True) if weight and m.ensemble)
+    model, choice = process.model, process.choice
+    stacked = (ensembles, weights[weights > 0], level) if ensembles else ()
+    output = jax.tree.map(
+        to_device, Output(support, process.features, model, model._columns, choice.warp, *stacked)
+    )
+    moments = to_device(np.stack([process.mean, process.variance**0.5]))
+    entries = {
+        "simulator": "deterministic" if screening.deterministic else "noisy",
+        "transform": _scale_name(choice.warp),
+        "log_inputs": tuple(np.array(design.columns.labels)[choice.logs].tolist()),
+        "trend": "linear" if choice.trend else "constant",
+    }
+    held_out = _held_out(output, to_device(design.points), moments, folds.astype(np.int32))
+    names = tuple(member.name for member in members)
+    return Fitted(output, names, model.report, entries, held_out, weights, -logs.mean(axis=1))

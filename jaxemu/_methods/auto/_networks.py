@@ -109,7 +109,7 @@ def folds_and_order(features: Data, y: Data, site: Data) -> tuple[Data, Data]:
     return dealt[site] % FOLDS, xp.lexsort((tie, y))[shuffle]
 
 
-def _start(lessons: Lessons, present: jax.Array, sizes: Sizes, tuning) -> Networks:
+def _start(lessons: Lessons, present: jax.Array, sizes: Sizes, tuning: Tuning) -> Networks:
     """Networks that predict one broad law everywhere, with components spread over it."""
     (inputs, _), (components, width, _), dtype = lessons.inputs.shape, sizes, present.dtype
     first, second = jax.random.split(jax.random.key(0))
@@ -138,7 +138,7 @@ def _log_likelihoods(networks: Networks, inputs: jax.Array, cells: Cells, exact:
 
 @kernel("sizes", "exact")
 def _train(
-    lessons: Lessons, count: jax.Array, sizes: Sizes, exact: bool, tuning
+    lessons: Lessons, count: jax.Array, sizes: Sizes, exact: bool, tuning: Tuning
 ) -> tuple[Networks, jax.Array, jax.Array]:
     import optax
 
@@ -191,7 +191,7 @@ def _train(
 
 
 def train(
-    lessons: Lessons, order: Data, sizes: Sizes, exact: bool, dtype: np.dtype, tuning=None
+    lessons: Lessons, order: Data, sizes: Sizes, exact: bool, dtype: np.dtype, tuning: Tuning | None = None
 ) -> tuple[Networks, Data, Data]:
     """The networks, each run's log likelihood under the one that did not see it, and the steps that they took."""
     xp, count = namespace(lessons, order), len(order)

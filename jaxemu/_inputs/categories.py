@@ -33,11 +33,11 @@ def _number(label: object) -> float | None:
         return None
 
 
-def find_levels(x: object) -> dict[int, tuple[str, ...]]:
+def find_levels(x: object, name: str = "x") -> dict[int, tuple[str, ...]]:
     """The levels that occur in each categorical column: pandas categories in their own order, text sorted."""
     found = {}
     for i, column in enumerate(_cells(x) or ()):
-        where = f"x, {column_label(column_names(x), i)},"
+        where = f"{name}, {column_label(column_names(x), i)},"
         if column.dtype.name == "category":
             labels = list(map(str, column.cat.remove_unused_categories().cat.categories))  # pyright: ignore
         elif column.dtype.kind in "OU":

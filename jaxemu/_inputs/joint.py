@@ -87,6 +87,17 @@ class Inputs(eqx.Module):
         if correlation is not None:
             self.copula = gaussian_copula(correlation, self.names)
 
+    @staticmethod
+    def from_data(table: Numbers) -> "Inputs":
+        """Laws and a vine copula, estimated from `(n, d)` values that the inputs took together.
+
+        Text and pandas categories give categorical inputs, and a few repeated numbers a discrete one. It warns
+        where the vine misses how two inputs depend on each other.
+        """
+        from .learning import from_data
+
+        return from_data(table)
+
     @property
     def dimension(self) -> int:
         return len(self.laws)

@@ -44,17 +44,19 @@ class FitPoints(NamedTuple):
         return Columns.of(origin, scale, self.names, points).described(self.levels, self.inputs)
 
 
-def read_points(x: object, inputs: "InputsLike | None" = None) -> FitPoints:
+def read_points(x: object, inputs: "InputsLike | None" = None, name: str = "x") -> FitPoints:
     """Check the `x` of a fit. Text and pandas categories become positions, with or without `inputs`.
 
     The columns of a frame take the order of a named `Inputs`, so that its samples suit the model.
     """
     names, wanted = column_names(x), given_names(inputs) if isinstance(inputs, Inputs) else None
     if names and wanted and len(names) == len(wanted) > 1:
-        x, names = by_name(x, wanted, "x"), wanted
+        x, names = by_name(x, wanted, name), wanted
     laws = None if inputs is None else as_inputs(inputs, None, names)
-    levels = find_levels(x) if laws is None else {i: known for i, known in enumerate(laws.levels) if known}
-    points, _ = as_points(encode(x, levels, names, "x"))
+    levels = (
+        find_levels(x, name) if laws is None else {i: known for i, known in enumerate(laws.levels) if known}
+    )
+    points, _ = as_points(encode(x, levels, names, name), name)
     if laws is not None:
         laws = as_inputs(laws, points.shape[1])
         names = names or given_names(laws)

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
+from jaxemu._staging.host import host
 from jaxemu_kernels.copulas import autoregression
 from jaxemu_kernels.distributions import marginals, monotone
-
-from ._host import host
 
 # Simplest first: a later one must be clearly better.
 _CANDIDATES = ("gaussian", "parametric", "nonparametric")

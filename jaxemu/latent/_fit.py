@@ -10,6 +10,7 @@ from jaxemu._inputs.checks import as_choice, as_points
 from jaxemu._inputs.quasi import normal_points
 from jaxemu._inputs.standardise import standardise
 from jaxemu._model.latent_law import Law, StandardNormal
+from jaxemu._staging.host import run
 from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, to_device
 from jaxemu._types import Numbers
 from jaxemu_kernels.copulas import autoregression, vine
@@ -18,7 +19,6 @@ from jaxemu_kernels.distributions.backend import Backend, Values
 from jaxemu_kernels.staging import bucket, kernel
 
 from ._choose import choose
-from ._host import run
 from ._laws import Autoregression, FittedLaw, HermiteChaos, Marginals, Vine
 
 KINDS = ("auto", "gaussian", "parametric", "kde", "parametric-vine", "kde-vine", "hermite", "nonparametric")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from jaxemu.latent._host import host
+from jaxemu._staging.host import host
 from jaxemu_kernels.distributions import families, hermite, marginals, monotone
 from jaxemu_kernels.distributions.backend import JAX
 

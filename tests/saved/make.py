@@ -80,6 +80,7 @@ def models():
         "with-runs": lambda: keep_held_out(
             je.fit_pce(x, smooth, degree=1, q=1), normal(jnp.zeros(24), jnp.ones(24)), smooth
         ),
+        "inputs-vine": lambda: je.Inputs.from_data(np.c_[pairs[:, 0], pairs[:, 0] + np.sqrt(pairs[:, 1])]),
         "inputs": lambda: je.Inputs({"a": (0, 1), "b": ["u", "v"], "c": stats.norm()}, {("a", "c"): 0.5}),
         "spectral": lambda: je.fit_spectral(x, curves, modes=2, latent="kde"),
         "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),

@@ -1,6 +1,7 @@
 """What jaxemu's calls return. Only those calls make these; this module lists them for the reference."""
 
 import jaxemu
+from jaxemu._analysis.sensitivity import Sensitivity
 from jaxemu._methods.auto._model import Stack
 from jaxemu._methods.gp._model import GaussianProcess
 from jaxemu._methods.gp._sequential import LeftOut
@@ -33,6 +34,7 @@ __all__ = [
     "MomentErrors",
     "PCAField",
     "PolynomialChaos",
+    "Sensitivity",
     "SobolIndices",
     "SpectralField",
     "Stack",

@@ -6,6 +6,7 @@ from ._lazy import lazy_names as _lazy_names
 
 if TYPE_CHECKING:
     from . import covariance, designs, domains, io, latent, metrics, plot, risk, simulators
+    from ._analysis.sensitivity import sensitivity
     from ._errors import AccuracyWarning, InputError
     from ._inputs.joint import Inputs
     from ._methods.auto import fit
@@ -26,6 +27,7 @@ __getattr__, __dir__ = _lazy_names(
     modules=["covariance", "designs", "domains", "io", "latent", "metrics", "plot", "risk", "simulators"],
     names={
         "._model.emulator": ["Emulator"],
+        "._analysis.sensitivity": ["sensitivity"],
         "._errors": ["AccuracyWarning", "InputError"],
         "._inputs.joint": ["Inputs"],
         "._model.field": ["RandomField"],
@@ -70,6 +72,7 @@ __all__ = [
     "replicate",
     "risk",
     "save",
+    "sensitivity",
     "simulators",
     "tt_cross",
     "tt_kl",

@@ -223,6 +223,35 @@ def inputs_for(columns: Columns, inputs: "InputsLike | None" = None) -> Inputs:
     return assemble(laws, result.copula, result._names)
 
 
+def spanning_inputs(columns: Columns) -> Inputs:
+    """Independent laws that are uniform over the range, the whole numbers or the levels in a model's data."""
+    if columns.extent is None or is_traced(columns):
+        raise InputError("inputs is needed, since this model does not know its inputs' laws or their range")
+    laws = []
+    for i, (lower, upper) in enumerate(columns.restore(np.asarray(columns.extent, float)).T):
+        if i in columns.categorical:
+            laws.append(read_law(list(columns.categorical[i]), "inputs"))
+        elif lower == upper:
+            laws.append(read_law([lower], "inputs"))
+        elif columns.whole[i] and upper - lower < 2**16:
+            laws.append(read_law(range(round(lower), round(upper) + 1), "inputs"))
+        else:
+            laws.append(named("uniform", lower, upper - lower))
+    return assemble(laws, None, columns.names)
+
+
+def same_laws(first: Inputs, second: Inputs) -> bool:
+    """Whether two known laws agree, up to the rounding that a model's copy has had."""
+    trees = [(inputs.laws, inputs.copula) for inputs in (first, second)]
+    if first is second or is_traced(trees):
+        return first is second
+    (ours, shape), (theirs, other) = map(jax.tree.flatten, trees)
+    return shape == other and all(
+        a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-30)
+        for a, b in zip(ours, theirs, strict=True)
+    )
+
+
 def as_size(num: object, inputs: Inputs) -> int:
     """How many points to draw."""
     count = as_count(num, "num")

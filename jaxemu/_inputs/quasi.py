@@ -43,6 +43,43 @@ def sobol_net(num: int, dimension: int, bits: int = 30) -> np.ndarray:
     return (points << (32 - bits)).astype(np.uint32)
 
 
+@functools.lru_cache(maxsize=8)
+def reversed_directions(dimension: int) -> np.ndarray:
+    """The `(dimension, 30)` direction numbers that `scrambled_block` takes, with their leading digit last."""
+    places = np.arange(32, dtype=np.uint32)
+    return (_directions(dimension, 30)[:, :, None] >> places & 1) @ 2 ** places[::-1]
+
+
+def scrambled_block(
+    key: jax.Array, directions: jax.Array, block: jax.Array, rows: int, replicates: int
+) -> jax.Array:
+    """One block of `rows` points, a power of two, from each of several randomised Sobol' sequences.
+
+    The result is `(dimension, replicates * rows)` 32-bit fractions. Each sequence has its own nested scramble,
+    by the hash of Burley (2020), so the means of the replicates are independent and unbiased.
+    """
+    directions, digits = jnp.asarray(directions), rows.bit_length() - 1
+
+    def combine(numbers: jax.Array, index: jax.Array) -> jax.Array:
+        bits = index[None, None, :] >> jnp.arange(numbers.shape[1], dtype=jnp.uint32)[None, :, None] & 1
+        return jax.lax.reduce(numbers[:, :, None] * bits, np.uint32(0), jax.lax.bitwise_xor, [1])
+
+    x = combine(directions[:, :digits], jnp.arange(rows, dtype=jnp.uint32))
+    x ^= combine(directions[:, digits:], jnp.asarray(block, jnp.uint32)[None])
+    x = x[:, None, :] + jax.random.bits(key, (len(x), replicates, 1), jnp.uint32)
+    for factor in (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6):
+        x ^= x * np.uint32(factor)
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
+        x = (x >> shift) & np.uint32(mask) | (x & np.uint32(mask)) << shift
+    return x.reshape(len(x), -1)
+
+
+def as_unit(digits: jax.Array) -> jax.Array:
+    """32-bit fractions as numbers strictly between 0 and 1."""
+    kept = 31 if float_type() == np.float64 else 23
+    return ((digits >> (32 - kept)).astype(jnp.int32).astype(float_type()) + 0.5) / 2.0**kept
+
+
 def _directions(dimension: int, count: int) -> np.ndarray:
     """`(dimension, count)` direction numbers of Joe and Kuo, as 32-bit fractions."""
     try:

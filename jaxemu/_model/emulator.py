@@ -56,6 +56,14 @@ class Emulator(eqx.Module):
         """
         return self
 
+    def _expansion(self) -> tuple[jax.Array, jax.Array, jax.Array] | None:
+        """The mean as a sum of terms that are orthonormal where the model's own inputs are independent, if it is one.
+
+        This gives which inputs each term holds, `(terms, d)`; the `(terms, ...)` coefficients; and the noise
+        variance, averaged over the inputs. A model with an expansion has plausible simulators with one.
+        """
+        return None
+
     def _mean(self, points: jax.Array) -> jax.Array:
         return self._predictive(points).mean()
 

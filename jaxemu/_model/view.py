@@ -9,7 +9,7 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, column_names
 from jaxemu._inputs.columns import Columns, by_name
-from jaxemu._inputs.joint import Inputs, InputsLike, inputs_for
+from jaxemu._inputs.joint import Inputs, InputsLike, inputs_for, same_laws
 from jaxemu._staging.tracing import Data
 from jaxemu._types import Numbers, Shape
 
@@ -82,6 +82,23 @@ class View(eqx.Module):
     def plausible(self, key: jax.Array | None) -> "View":
         """One simulator that the data allow, without the fit's own uncertainty; the best estimate for `None`."""
         return View(self.model._plausible(key))
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether the model has uncertainty of its own, so that `plausible` depends on its key."""
+        found = []
+        jax.eval_shape(lambda m: found.append(m._plausible(jax.random.key(0)) is not m), self.model)
+        return found[0]
+
+    def expands_in(self, inputs: Inputs) -> bool:
+        """Whether the plausible simulators have an `expansion` that is orthonormal under these inputs."""
+        if self.inputs is None or inputs.copula is not None or not same_laws(inputs, self.inputs):
+            return False
+        return jax.eval_shape(lambda m: m._plausible(None)._expansion(), self.model) is not None
+
+    def expansion(self) -> tuple[jax.Array, jax.Array, jax.Array] | None:
+        """Which inputs each term holds, `(terms, d)`; the `(terms, ...)` coefficients; and the mean noise variance."""
+        return self.model._expansion()
 
     def laws(self, points: jax.Array) -> Predictive:
         """The laws of a new run, with batch shape `(n, *output_shape)`. Call this inside a kernel."""

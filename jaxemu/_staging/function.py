@@ -62,22 +62,22 @@ def _token(outline: Any) -> object:
 
 
 class Function(eqx.Module):
-    """A scalar function of one or more points. The floating arrays that it closes over are its leaves."""
+    """A function of one or more points, scalar by default. The floating arrays that it closes over are its leaves."""
 
     _program: _Program = eqx.field(static=True)
     _constants: tuple[jax.Array, ...]
 
-    def __init__(self, function: Any, name: str, *, points: int, dimension: int) -> None:
+    def __init__(self, function: Any, name: str, *, points: int, dimension: int, scalar: bool = True) -> None:
         wanted = f"{name} must be a JAX function of {points} point(s) of shape ({dimension},)"
 
-        def scalar(*arguments: jax.Array) -> jax.Array:
+        def checked(*arguments: jax.Array) -> jax.Array:
             value = jnp.asarray(function(*arguments))
-            if value.size != 1 or jnp.iscomplexobj(value):
+            if (scalar and value.size != 1) or not value.size or jnp.iscomplexobj(value):
                 raise TypeError(f"{value.dtype} of shape {value.shape}")
-            return value.reshape(()).astype(float_type())
+            return value.reshape(() if value.size == 1 else value.shape).astype(float_type())
 
         try:
-            closed = jax.make_jaxpr(precise(scalar))(
+            closed = jax.make_jaxpr(precise(checked))(
                 *[jax.ShapeDtypeStruct((dimension,), float_type())] * points
             )
         except (TypeError, ValueError, IndexError) as error:
@@ -96,6 +96,15 @@ class Function(eqx.Module):
     def dimension(self) -> int:
         return self._program.jaxpr.invars[0].aval.shape[0]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one result."""
+        return self._program.jaxpr.outvars[0].aval.shape
+
+    def rows(self, points: jax.Array) -> jax.Array:
+        """The results at `(n, d)` points."""
+        return self._pairs(points)
+
     def _pairs(self, *points: jax.Array) -> jax.Array:
         """The values at points `(..., d)` whose leading axes broadcast, as a covariance gives them."""
         jaxpr, leaves = self._program.jaxpr, iter(self._constants)
@@ -103,5 +112,7 @@ class Function(eqx.Module):
             next(leaves).astype(variable.aval.dtype) if value is None else value
             for variable, value in zip(jaxpr.constvars, self._program.fixed, strict=True)
         ]
-        signature = ",".join(["(d)"] * len(points)) + "->()"
+        signature = (
+            ",".join(["(d)"] * len(points)) + f"->({','.join(f'k{i}' for i in range(len(self.shape)))})"
+        )
         return jnp.vectorize(lambda *p: eval_jaxpr(jaxpr, constants, *p)[0], signature=signature)(*points)

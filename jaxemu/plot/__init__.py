@@ -7,12 +7,14 @@ from ._ensembles import ensembles, water_cut
 from ._fields import field
 from ._modes import modes, spectrum
 from ._runs import bands, calibration, exceedance, noise
+from ._sensitivity import effects, sensitivity
 from ._shapes import shape
 from ._trajectories import latent_pairs, marginals, sobol, trajectories
 
 __all__ = [
     "bands",
     "calibration",
+    "effects",
     "ensembles",
     "exceedance",
     "field",
@@ -20,6 +22,7 @@ __all__ = [
     "marginals",
     "modes",
     "noise",
+    "sensitivity",
     "shape",
     "sobol",
     "spectrum",

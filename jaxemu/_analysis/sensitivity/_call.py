@@ -1,0 +1,299 @@
+"""`sensitivity`: how many points and plausible simulators to use, and the errors that remain."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxemu._errors import InputError, check_limit, warn_accuracy
+from jaxemu._inputs.checks import as_count, as_key
+from jaxemu._inputs.columns import find_column
+from jaxemu._inputs.copulas import VineCopula
+from jaxemu._inputs.joint import InputsLike
+from jaxemu._inputs.quasi import reversed_directions
+from jaxemu._model.view import View
+from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, need_sizes, on_host, to_device
+from jaxemu._types import Key
+from jaxemu_kernels.staging import kernel
+
+from ._conditional import chain_length, tied_inputs
+from ._estimators import REPLICATES, Parts, Plan, exact, sampled
+from ._response import Model, Problem, Response, Target, read_problem
+from ._result import Sensitivity
+
+Groups = Mapping[str, Sequence[str | int]]
+
+MAX_INPUTS = 512
+MAX_POINTS = 2**27
+# Points are added until every share has this standard error, or one that is small beside the model's.
+_TOLERANCE = 0.001
+# Plausible simulators: few where each needs a sample of its own.
+_DRAWS, _EXACT_DRAWS = 32, 256
+
+
+def sensitivity(
+    model: Model,
+    inputs: "InputsLike | None" = None,
+    *,
+    key: Key,
+    groups: Groups | None = None,
+    target: Target = "mean",
+    num: int | None = None,
+) -> Sensitivity:
+    """Each input's first-order, total and Shapley share of a new run's variance, with intervals.
+
+    Args:
+        model: An `Emulator`, or a JAX function from one point, `(d,)`, to a number or an array.
+        inputs: Their laws. By default those that the model was fitted with, or else uniform over its data.
+        key: The source of the points and of the plausible simulators.
+        groups: From a name to the inputs that it stands for. An input in no group stays on its own.
+        target: `"mean"`, `"variance"`, `("quantile", level)`, `("exceedance", threshold)`, or a JAX function of
+            the mean outputs, such as a curve's peak.
+        num: The number of base points, each of which costs about three evaluations an input. By default it grows
+            until the standard errors are 0.001. With it given, the call works under `jit` and `grad`.
+
+    >>> import jax, jaxemu as je
+    >>> s = je.sensitivity(lambda x: x[0] + 2 * x[1], {"a": (0, 1), "b": (0, 1)}, key=jax.random.key(0))
+    >>> [round(float(share), 2) for share in s.shapley]
+    [0.2, 0.8]
+    """
+    key, problem = as_key(key), read_problem(model, inputs, target)
+    num = None if num is None else as_count(num, "num")
+    check_limit(num or 0, MAX_POINTS, "num", "use fewer points")
+    check_limit(
+        problem.inputs.dimension, MAX_INPUTS, "the number of inputs", "fix those that are known to be idle"
+    )
+    names, members = _read_groups(groups, problem.inputs.names)
+    if _has_expansion(problem):
+        estimate = _from_coefficients(problem, members, key)
+    else:
+        estimate = _from_samples(problem, members, key, num)
+    notes = problem.notes
+    if problem.inputs.copula is not None:
+        notes += (
+            "The inputs are dependent, so read the Shapley shares: a first-order share also counts what an "
+            "input tells of others, and a total leaves out what others tell of it.",
+        )
+    if not is_traced(estimate):
+        notes += _cautions(problem, estimate, chosen=num is None)
+    table = namespace(estimate).stack([estimate.shares, estimate.error, estimate.bias, estimate.spread])
+    return Sensitivity(
+        to_device(table),
+        names,
+        problem.outputs,
+        estimate.points,
+        problem.response.shape,
+        problem.title,
+        notes,
+    )
+
+
+class _Estimate(NamedTuple):
+    """Arrays are `(3 G + 1, k + 1)`. The last column is of all outputs together."""
+
+    shares: Data
+    error: Data
+    """The standard error from sampling."""
+    bias: Data
+    spread: Data
+    """These two are the mean and the standard deviation of a plausible simulator's shares about `shares`."""
+    points: int
+
+
+def _read_groups(groups: Groups | None, names: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:
+    if not isinstance(groups, Mapping | None):
+        raise InputError(f"groups must be a dict from a name to a list of inputs, not {groups!r}")
+    labels, rows = [], []
+    for label, given in (groups or {}).items():
+        row = np.zeros(len(names), bool)
+        for item in [given] if isinstance(given, str | int) else given:
+            if not isinstance(item, str) and item not in range(len(names)):
+                raise InputError(
+                    f"groups[{label!r}] holds {item!r}, which is no name or position of an input"
+                )
+            row[
+                find_column(names, item, "inputs, to which groups refers,") if isinstance(item, str) else item
+            ] = 1
+        if not row.any():
+            raise InputError(f"groups[{label!r}] is empty; list its inputs")
+        labels.append(str(label))
+        rows.append(row)
+    counts = np.sum([np.zeros(len(names), int), *rows], axis=0)
+    if counts.max() > 1:
+        raise InputError(f"groups holds {names[counts.argmax()]!r} twice; an input can be in one group only")
+    labels += [names[i] for i in np.flatnonzero(counts == 0)]
+    if len(set(labels)) < len(labels):
+        raise InputError(f"groups has the name of an input that is in no group, among {labels}; rename it")
+    return tuple(labels), np.array([*rows, *np.eye(len(names), dtype=bool)[counts == 0]])
+
+
+def _has_expansion(problem: Problem) -> bool:
+    response = problem.response
+    plain = response.statistic == "mean" and response.summary is None
+    return plain and isinstance(response.source, View) and response.source.expands_in(problem.inputs)
+
+
+def _from_coefficients(problem: Problem, members: np.ndarray, key: jax.Array) -> _Estimate:
+    shares = _shares(on_host(exact(problem.response, members, None)))[0]
+    if not problem.uncertain:
+        return _Estimate(shares, 0 * shares, 0 * shares, 0 * shares, 0)
+    moves = _shares(on_host(_exact_draws(problem.response, members, key)))[:, 0] - shares[None]
+    return _Estimate(shares, 0 * shares, moves.mean(axis=0), moves.std(axis=0), 0)
+
+
+@kernel()
+def _exact_draws(response: Response, members: jax.Array, key: jax.Array) -> Parts:
+    return jax.lax.map(lambda draw: exact(response, members, draw), jax.random.split(key, _EXACT_DRAWS))
+
+
+def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: int | None) -> _Estimate:
+    response, inputs, (groups, size) = problem.response, problem.inputs, members.shape
+    traced = is_traced(response, inputs, key, results=True)
+    if traced:
+        need_sizes("sensitivity", num=num)
+    dependent, tied = inputs.copula is not None, tied_inputs(inputs)
+    steps, calls = chain_length(inputs, tied, members, key), (3 + dependent) * groups + 1 + dependent
+    # A block holds at most 2^22 values, and a small one makes each plausible simulator affordable.
+    room = min(2**22 // max(response.size, dependent * size), 2**14 if problem.uncertain else 2**22)
+    rows = min(1 << max((room // (calls * REPLICATES)).bit_length() - 1, 0), 128)
+    directions = reversed_directions((2 + dependent) * size + groups)
+    plan = jax.device_put(Plan(response, inputs, members, directions, key, steps, tied, rows))
+    points = rows * REPLICATES
+
+    def blocks(start: int, stop: int, draw: jax.Array | None = None) -> Parts:
+        return _sum_over(lambda block: sampled(plan, block, draw), start, stop, traced)
+
+    bias = spread = None
+    if problem.uncertain:
+        bias, spread = _model_error(blocks, jax.random.split(key, _DRAWS), points, calls, traced)
+    if num is not None:
+        count = -(-num // points)
+        shares, error = _jackknife(blocks(0, count))
+    else:
+        cost = (8 if isinstance(response.source, View) else 1) + response.size / 4
+        cost += steps * (size**2 / 4 if isinstance(inputs.copula, VineCopula) else 1)
+        most = min(2**27 / (calls * cost), 2**21) / points
+        wanted = _TOLERANCE * (2 if steps else 1)
+        wanted = wanted if spread is None or bias is None else np.maximum(wanted, np.hypot(bias, spread) / 4)
+        count = max(2048 // points, 1)
+        parts = blocks(0, count)
+        while True:
+            shares, error = _jackknife(parts)
+            # An output that seems constant may be a rare event.
+            seen = shares[:, -1].any() or count * points >= 2**17
+            if (seen and not (error > wanted).any()) or 2 * count > most:
+                break
+            parts, count = _add(parts, blocks(count, 2 * count), 0.5), 2 * count
+    if bias is None or spread is None:
+        bias = spread = 0 * shares
+    return _Estimate(shares, error, bias, spread, count * points)
+
+
+def _model_error(
+    blocks: Callable[..., Parts], draws: jax.Array, points: int, calls: int, traced: bool
+) -> tuple[Data, Data]:
+    """How far plausible simulators' shares lie from the best estimate's, all on the same few points.
+
+    Those points add noise to the differences. The replicates measure it, and it is taken out of the spread.
+    """
+
+    def all_draws(start: int, stop: int) -> Parts:
+        if traced:
+            return jax.lax.map(lambda draw: blocks(start, stop, draw), draws)
+        return jax.tree.map(lambda *parts: np.stack(parts), *[blocks(start, stop, draw) for draw in draws])
+
+    count = max(256 // points, 1)
+    best, drawn = blocks(0, count), all_draws(0, count)
+    while True:
+        moves = _left_out(drawn) - _left_out(best)[None]
+        xp, whole = namespace(moves), moves[:, 0]
+        # What all the simulators have in common is no part of their spread.
+        centred = moves[:, 1:] - moves[:, 1:].mean(axis=0, keepdims=True)
+        noise, variance = (REPLICATES - 1) * centred.var(axis=1).mean(axis=0), whole.var(axis=0, ddof=1)
+        if traced or noise.sum() <= variance.sum() / 2 or count * points * calls >= 2**15:
+            return whole.mean(axis=0), xp.sqrt(xp.maximum(variance - noise, variance / 4))
+        best, drawn = _add(best, blocks(count, 2 * count), 0.5), _add(drawn, all_draws(count, 2 * count), 0.5)
+        count *= 2
+
+
+def _sum_over(block: Callable[[Data], Parts], start: int, stop: int, traced: bool) -> Parts:
+    """The average of blocks, in memory that does not grow with their number."""
+    if traced:
+        zero = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(block, np.int32(0)))
+        indices = np.arange(start, stop, dtype=np.int32)
+        weights = to_device(1 / np.arange(1, stop - start + 1))
+        step = jax.checkpoint(lambda total, row: (_add(total, block(row[0]), row[1]), None))  # pyright: ignore
+        return jax.lax.scan(step, zero, (indices, weights))[0]
+    total, waiting = None, block(np.int32(start))
+    for index in range(start + 1, stop + 1):
+        # The next block runs while this one is added.
+        ready, waiting = waiting, block(np.int32(index)) if index < stop else waiting
+        parts = Parts(*(np.asarray(part, float) for part in ready))
+        if not np.isfinite(parts.variances).all():
+            raise InputError(
+                "model is NaN or infinite for some values that the inputs can take; narrow their laws, or guard it"
+            )
+        total = parts if total is None else _add(total, parts, 1 / (index - start))
+    assert total is not None
+    return total
+
+
+def _add(total: Parts, new: Parts, weight: Data | float) -> Parts:
+    """The average that gives `new` this weight, in the larger of the two units."""
+    xp = namespace(total, new)
+    unit = xp.maximum(total.unit, new.unit)
+    old, added = (
+        part.variances * ((part.unit / xp.where(unit > 0, unit, 1)) ** 2)[..., None, None, :]
+        for part in (total, new)
+    )
+    return Parts((1 - weight) * old + weight * added, unit, (1 - weight) * total.level + weight * new.level)
+
+
+def _shares(parts: Parts) -> Data:
+    """`(..., replicates, 3 G + 1, k + 1)`. The variance is the sum of the Shapley parts and the noise."""
+    xp, groups = namespace(parts), parts.variances.shape[-2] // 3
+    variances = xp.maximum(parts.variances, 0)
+    unit, level = parts.unit[..., None, None, :], parts.level[..., None, None, :]
+    rounding = unit <= 8 * np.finfo(float_type()).eps * level
+    variances = xp.where(rounding, 0, variances)
+    largest = unit.max(axis=-1, keepdims=True)
+    overall = (variances * (unit / xp.where(largest > 0, largest, 1)) ** 2).sum(axis=-1, keepdims=True)
+    variances = xp.concatenate([variances, overall], axis=-1)
+    whole = variances[..., 2 * groups :, :].sum(axis=-2, keepdims=True)
+    return xp.minimum(variances / xp.where(whole > 0, whole, 1), 1)
+
+
+def _left_out(parts: Parts) -> Data:
+    """The shares from all replicates, and then from all but each one."""
+    total = parts.variances.sum(axis=-3, keepdims=True)
+    return _shares(
+        parts._replace(variances=namespace(parts).concatenate([total, total - parts.variances], -3))
+    )
+
+
+def _jackknife(parts: Parts) -> tuple[Data, Data]:
+    shares = _left_out(parts)
+    variance = (REPLICATES - 1) * shares[1:].var(axis=0)
+    return shares[0], (jax.lax.stop_gradient(variance) if is_traced(variance) else variance) ** 0.5
+
+
+def _cautions(problem: Problem, estimate: _Estimate, *, chosen: bool) -> tuple[str, ...]:
+    notes, constant = [], ~np.asarray(estimate.shares)[:, :-1].any(axis=0)
+    if constant.all():
+        where = f" at all {estimate.points:,} points" if estimate.points else ""
+        notes.append(f"The target is constant{where}, to within rounding, so every share is zero.")
+    elif constant.any():
+        listed = (
+            [problem.outputs[i] for i in np.flatnonzero(constant)[:6]] if problem.outputs else ["some cells"]
+        )
+        notes.append(f"The output is constant in {', '.join(listed)}, where every share is zero.")
+    worst = estimate.error[:, -1].max()
+    if chosen and worst > max(0.02, np.hypot(estimate.bias, estimate.spread)[:, -1].max()):
+        message = (
+            f"The shares have standard errors of up to {worst:.2g} after {estimate.points:,} points: a rare event "
+            "or a heavy tail holds the variance. Give a larger num, or analyse the output's logarithm."
+        )
+        warn_accuracy(message)
+        notes.append(message)
+    return tuple(notes)

@@ -1,0 +1,116 @@
+"""Main effects: the mean of the output, given one input."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+
+from jaxemu._errors import InputError
+from jaxemu._inputs.checks import as_key
+from jaxemu._inputs.joint import Inputs, InputsLike, from_scores, to_scores
+from jaxemu._inputs.quasi import as_unit, reversed_directions, scrambled_block
+from jaxemu._staging.tracing import to_device
+from jaxemu._types import Key
+from jaxemu_kernels.staging import kernel
+
+from ._conditional import chain_length, randomness, redraw, regression, tied_inputs
+from ._response import Model, Problem, Response, Target, read_problem
+
+_GRID = 21
+_DRAWS = 24
+# Points for the best estimate, and for each plausible simulator's difference from it, in each of two halves.
+_ROWS, _DRAW_ROWS = 256, 32
+
+
+class Effect(NamedTuple):
+    """One input's main effect at up to 21 of its values."""
+
+    name: str
+    at: np.ndarray
+    labels: tuple[str, ...] | None
+    """Of the categories at those positions."""
+    continuous: bool
+    values: np.ndarray
+    """`(len(at), k)`."""
+    half_width: np.ndarray
+    """Of the 90% band that the model's own uncertainty leaves."""
+    size: np.ndarray
+    """`(k,)`: the effect's variance, roughly."""
+
+
+def main_effects(
+    model: Model, inputs: "InputsLike | None", key: Key, target: Target = "mean"
+) -> tuple[list[Effect], Problem]:
+    """Each input's effect between its 1% and 99% quantiles. Dependent inputs move with it."""
+    key, problem = as_key(key), read_problem(model, inputs, target)
+    response, laws = problem.response, problem.inputs
+    grid, tied = _grid(laws), tied_inputs(laws)
+    steps = chain_length(laws, tied, np.eye(laws.dimension, dtype=bool), key)
+    shared = response, laws, reversed_directions(laws.dimension), grid, key, steps, tied
+    values = np.asarray(_means(*shared, _ROWS, None), float).mean(axis=2)
+    if not np.isfinite(values).all():
+        raise InputError(
+            "model is NaN or infinite for some values that the inputs can take; narrow their laws"
+        )
+    half_width = np.zeros_like(values)
+    if problem.uncertain:
+        best = np.asarray(_means(*shared, _DRAW_ROWS, None), float)
+        drawn = [np.asarray(_means(*shared, _DRAW_ROWS, draw)) for draw in jax.random.split(key, _DRAWS)]
+        moves = np.array(drawn, float) - best
+        square, noise = (moves.mean(axis=3) ** 2).mean(axis=0), (moves.std(axis=3) ** 2).mean(axis=(0, 2))
+        half_width = 1.645 * np.sqrt(np.maximum(square - noise[:, None], square / 4))
+    effects, points = [], np.asarray(from_scores(laws, grid), float)
+    for i, (name, law) in enumerate(zip(laws.names, laws.laws, strict=True)):
+        at, rows = np.unique(points[:, i], return_index=True)
+        labels = law.levels and tuple(law.levels[round(value)] for value in at)
+        weights = np.exp(-(np.asarray(grid)[rows, i] ** 2) / 2) if law.kind != "continuous" else None
+        centred = values[i, rows] - np.average(values[i, rows], axis=0, weights=weights)
+        size = np.average(centred**2, axis=0, weights=weights)
+        effects.append(
+            Effect(name, at, labels, law.kind == "continuous", values[i, rows], half_width[i, rows], size)
+        )
+    return effects, problem
+
+
+def _grid(inputs: Inputs) -> jax.Array:
+    """`(_GRID, d)` scores: of evenly spaced values, or of all the atoms if they are few."""
+    scores = to_device(np.outer([-2.326, 2.326], np.ones(inputs.dimension)))
+    values = np.linspace(*np.asarray(from_scores(inputs, scores), float), _GRID)
+    for i, law in enumerate(inputs.laws):
+        if law.kind != "continuous" and len(law.atoms[0]) <= _GRID:
+            values[:, i] = np.resize(np.asarray(law.atoms[0]), _GRID)
+    return to_scores(inputs, to_device(values))
+
+
+@kernel("tied", "rows")
+def _means(
+    response: Response,
+    inputs: Inputs,
+    directions: jax.Array,
+    grid: jax.Array,
+    key: jax.Array,
+    steps: jax.Array,
+    tied: tuple[int, ...],
+    rows: int,
+    draw: jax.Array | None,
+) -> jax.Array:
+    """`(d, _GRID, 2, k)` averages over two independent halves."""
+    response = response.plausible(draw)
+    noise = ndtri(as_unit(scrambled_block(key, directions, jnp.int32(0), rows, 2))).T
+    random = randomness(key, noise)
+
+    def mean(step: tuple[jax.Array, jax.Array]) -> jax.Array:
+        keep, score = step
+        scores = jnp.where(keep[None], score, noise)
+        if inputs.copula is not None:
+            regress = regression(jnp.asarray(inputs.copula.correlation), keep)
+            start = jnp.where(keep[None], score, regress(scores))
+            scores = redraw(inputs, tied, 2 * steps, random, start, keep, regress)
+        values = response.values(from_scores(inputs, scores, response.columns))
+        return values.reshape(2, rows, -1).mean(axis=1)
+
+    keeps = jnp.repeat(jnp.eye(inputs.dimension, dtype=bool), _GRID, axis=0)
+    return lax.map(mean, (keeps, grid.T.ravel())).reshape(inputs.dimension, _GRID, 2, -1)

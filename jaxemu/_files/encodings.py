@@ -23,6 +23,25 @@ _SIGNS = re.compile(
 )
 # A header has few words, so another code page must fit them this much better than the Western one.
 _MARGIN = 1.5
+_EXPORT, _UNPACK = "export the data as CSV", "unpack it first"
+# How files begin that people give in place of text, what they are, and what to do.
+_OTHER_KINDS = {
+    b"\xd0\xcf\x11\xe0": ("an old or encrypted Excel workbook", "save it as .xlsx or CSV"),
+    b"MATLAB ": ("a MATLAB file", "read_table and jaxemu fit read one as a table"),
+    b"\x89HDF": ("an HDF5 or NetCDF file", _EXPORT),
+    b"CDF": ("a NetCDF file", _EXPORT),
+    b"PAR1": ("a Parquet file", _EXPORT),
+    b"ARROW1": ("a Feather file", _EXPORT),
+    b"SQLite format": ("an SQLite database", _EXPORT),
+    b"\x93NUMPY": ("a NumPy file", "load it with numpy.load, or give it to jaxemu fit --fields"),
+    b"$FL2": ("an SPSS file", _EXPORT),
+    b"<stata_dta>": ("a Stata file", _EXPORT),
+    b"LASF": ("a LiDAR point cloud", _EXPORT),
+    b"%PDF": ("a PDF document", _EXPORT),
+    b"PK\x03\x04": ("a workbook or a zip archive", _EXPORT),
+    b"\x1f\x8b": ("a gzip archive or one of R's data files", f"{_UNPACK}, or {_EXPORT}"),
+    b"\xfd7zXZ": ("an xz archive", _UNPACK),
+}
 
 
 def decode(data: bytes, path: object, encoding: str | None = None) -> str:
@@ -33,6 +52,9 @@ def decode(data: bytes, path: object, encoding: str | None = None) -> str:
         known = False
     if not known:
         raise InputError(f"encoding must name one, such as 'cp1251' or 'shift_jis', not {encoding!r}")
+    for signature, (kind, remedy) in _OTHER_KINDS.items():
+        if data.startswith(signature) and (b"\0" in data[:4096] or not signature.isascii()):
+            raise InputError(f"{path} is {kind}, not text; {remedy}")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     for candidate in [encoding] if encoding else _candidates(data):
         with contextlib.suppress(UnicodeError):

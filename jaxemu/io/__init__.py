@@ -6,7 +6,7 @@ from ._gslib import read_gslib, write_gslib
 from ._mesh import write_mesh
 from ._meshes import read_mesh
 from ._nurbs import read_nurbs
-from ._table import read_table
+from ._tables import read_table
 from ._windows import windows
 
 __all__ = [

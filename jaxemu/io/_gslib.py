@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import PathLike, read_text, replacing
 from jaxemu._inputs.checks import as_array, as_count
+from jaxemu._staging.tracing import Data
+from jaxemu._types import Numbers
 
 from ._gslib_text import MAX_CELLS, Header, is_row, read_header, read_rows
 
@@ -23,7 +24,11 @@ _COORDINATES = (
 
 
 def read_gslib(
-    path: PathLike, shape: Any = None, *, missing: Any = None, encoding: str | None = None
+    path: PathLike,
+    shape: Sequence[int] | None = None,
+    *,
+    missing: "Numbers | None" = None,
+    encoding: str | None = None,
 ) -> dict[str, np.ndarray]:
     """Each variable of a GSLIB file by its name, as float64.
 
@@ -46,15 +51,13 @@ def read_gslib(
 
 
 def read_grids(
-    path: PathLike, shape: Any, missing: Any, encoding: str | None = None
+    path: PathLike, shape: Sequence[int] | None, missing: "Numbers | None", encoding: str | None = None
 ) -> tuple[dict[str, np.ndarray], tuple[int, ...] | None]:
     """`read_gslib`'s result and the grid, which tells realisations of a plane from a volume."""
     grid = None if shape is None else _as_grid(shape)
-    codes = _MISSING if missing is None else as_array(missing, "missing")
     text = read_text(path, encoding)
     header = read_header(text, path)
-    rows = read_rows(text, header, path)
-    rows[np.isin(rows, codes) | ((np.abs(rows) >= _TRIMMED) & (missing is None))] = np.nan
+    rows = without_missing(read_rows(text, header, path), missing)
     if grid is None and not _are_points(rows, header):
         grid = header.grid
     if grid is None:
@@ -71,7 +74,14 @@ def read_grids(
     return {name: stack.copy() for name, stack in zip(header.names, stacks, strict=True)}, grid
 
 
-def _as_grid(shape: Any) -> tuple[int, ...]:
+def without_missing(rows: np.ndarray, missing: "Numbers | None") -> np.ndarray:
+    """`rows`, changed in place, with NaN for the codes `missing`, or else for the usual ones."""
+    codes = _MISSING if missing is None else as_array(missing, "missing")
+    rows[np.isin(rows, codes) | ((np.abs(rows) >= _TRIMMED) & (missing is None))] = np.nan
+    return rows
+
+
+def _as_grid(shape: Sequence[int]) -> tuple[int, ...]:
     if not isinstance(shape, tuple | list) or not 1 <= len(shape) <= 3:
         raise InputError(f"shape must be the cells along 1 to 3 axes, such as (50, 50), not {shape!r}")
     grid = tuple(as_count(size, "shape") for size in shape)
@@ -96,7 +106,13 @@ def _are_points(rows: np.ndarray, header: Header) -> bool:
     return not regular or (len(rows) < nx and np.ptp(y) > 0)
 
 
-def write_gslib(path: PathLike, variables: Any, shape: Any = None, *, missing: float = -999) -> None:
+def write_gslib(
+    path: PathLike,
+    variables: "Mapping[str, Numbers] | Numbers",
+    shape: Sequence[int] | None = None,
+    *,
+    missing: float = -999,
+) -> None:
     """Write `{name: array}`, or one array, so that `read_gslib` gives it back. A failure changes nothing.
 
     `shape` is the grid, and an array with one more axis holds realisations on its first. Without `shape`, a
@@ -139,7 +155,7 @@ def write_gslib(path: PathLike, variables: Any, shape: Any = None, *, missing: f
             )
 
 
-def _texts(values: np.ndarray, code: Any) -> list[str]:
+def _texts(values: np.ndarray, code: Data) -> list[str]:
     """The shortest digits that read back exactly; whole numbers, such as facies, have no point."""
     distinct, index = np.unique(np.where(np.isnan(values), code, values), return_inverse=True)
     return np.array([repr(value).removesuffix(".0") for value in distinct.tolist()], object)[index].tolist()

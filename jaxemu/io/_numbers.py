@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxemu._errors import InputError
 
-_MISSING = {
+MISSING = {
     "",
     "na",
     "n/a",
@@ -45,11 +45,15 @@ _SMALL = re.compile(r"^[-+−]?[1-9]\d{0,2}$", re.MULTILINE)
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    return not is_number(cell) and not is_missing(cell)
 
 
 def with_exponents(text: str) -> str:
@@ -71,7 +75,7 @@ def rough_value(cell: str) -> float:
 
 
 def decimal_mark(
-    columns: Sequence[Sequence[str]], lines: Sequence[int], separator: str, given: str | None
+    columns: Sequence[Sequence[str]], lines: np.ndarray, separator: str, given: str | None
 ) -> str:
     """Whether the numbers in these columns use a decimal point or a decimal comma."""
     columns = [cells for cells in columns if _holds_numbers(cells)]
@@ -122,7 +126,7 @@ def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray | None:
     odd = re.search(r"[^-+.\deE\n]" if decimal == "." else r"[^-+\d\n]", "\n".join(cells), re.ASCII)
     if not odd and (values := _as_numbers(cells)) is not None:
         return values
-    if not all(is_missing(cell) or is_number(cell) for cell in cells):
+    if any(map(is_word, cells)):
         return None
     return _as_numbers(
         _plain("\n".join("nan" if is_missing(cell) else cell for cell in cells), decimal).split("\n")

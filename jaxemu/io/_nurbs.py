@@ -3,13 +3,19 @@
 import json
 import math
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import PathLike, read_text
 from jaxemu._inputs.checks import as_array, as_count
+
+if TYPE_CHECKING:
+    from jaxemu.domains import Nurbs
+
+Json: TypeAlias = Any
+"""Whatever `json.loads` gave, which is checked where it is used."""
 
 MAX_PATCHES = 10**5
 MAX_CONTROL_POINTS = 2**24
@@ -19,7 +25,7 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?")
 _SPELLING = str.maketrans({"−": "-", "D": "e", "d": "e", "E": "e"})
 
 
-def read_nurbs(path: PathLike) -> list[Any]:
+def read_nurbs(path: PathLike) -> list["Nurbs"]:
     """The patches of a geometry file, as a list of `domains.Nurbs`.
 
     It reads GeoPDEs text (versions 0.6, 0.7 and 2.1) and geomdl JSON, and tells them apart by their contents.
@@ -34,7 +40,7 @@ def read_nurbs(path: PathLike) -> list[Any]:
         raise InputError(f"cannot read {path}: {error}") from error
 
 
-def _patch(number: int, knots: list[Any], points: np.ndarray, weights: np.ndarray | None) -> Any:
+def _patch(number: int, knots: list[np.ndarray], points: np.ndarray, weights: np.ndarray | None) -> "Nurbs":
     from jaxemu.domains import Nurbs
 
     try:
@@ -118,7 +124,7 @@ def _lines(text: str) -> list[_Line]:
     return lines
 
 
-def _geopdes(text: str) -> list[Any]:
+def _geopdes(text: str) -> list["Nurbs"]:
     lines = _lines(text)
     header = _Rows(lines).counts(len(lines[0].cells), "dimensions and counts", minimum=0)
     if len(header) > 5:
@@ -141,7 +147,7 @@ def _geopdes(text: str) -> list[Any]:
     raise failures[0]
 
 
-def _patches(rows: _Rows, layout: list[int], *, ended: bool) -> list[Any]:
+def _patches(rows: _Rows, layout: list[int], *, ended: bool) -> list["Nurbs"]:
     rank, dimension, count, interfaces = [*layout, 0][:4]
     if not 1 <= rank <= dimension or count < 1:
         raise InputError(f"its first line declares {count} patch(es) of {rank} parameter(s) in {dimension}-D")
@@ -187,7 +193,7 @@ def _check_end(rows: _Rows, count: int, interfaces: int, *, ended: bool) -> None
             )
 
 
-def _geomdl(text: str) -> list[Any]:
+def _geomdl(text: str) -> list["Nurbs"]:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -206,13 +212,13 @@ def _geomdl(text: str) -> list[Any]:
     return [_geomdl_patch(item, suffixes, number) for number, item in enumerate(items, 1)]
 
 
-def _entry(parent: Any, name: str) -> Any:
+def _entry(parent: Json, name: str) -> Json:
     if not isinstance(parent, dict) or name not in parent:
         raise InputError(f"it is not geomdl JSON: the entry {name!r} is missing")
     return parent[name]
 
 
-def _numbers(parent: Any, key: str, axes: int, number: int) -> np.ndarray:
+def _numbers(parent: Json, key: str, axes: int, number: int) -> np.ndarray:
     name = f"{key!r} of patch {number}"
     try:
         values = np.asarray(as_array(_entry(parent, key), name))
@@ -223,7 +229,7 @@ def _numbers(parent: Any, key: str, axes: int, number: int) -> np.ndarray:
     return values
 
 
-def _geomdl_patch(item: Any, suffixes: list[str], number: int) -> Any:
+def _geomdl_patch(item: Json, suffixes: list[str], number: int) -> "Nurbs":
     net = _entry(item, "control_points")
     if (trims := item.get("trims")) and (not isinstance(trims, dict) or trims.get("data")):
         raise InputError(

@@ -1,15 +1,16 @@
 """An ensemble cut from a training image."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_array, as_count
+from jaxemu._types import Numbers
 
 
-def windows(image: Any, shape: Any, *, num: int = 1000) -> np.ndarray:
+def windows(image: Numbers, shape: Sequence[int], *, num: int = 1000) -> np.ndarray:
     """`(num, *shape)` windows, spread evenly over a training image; all there are, if that is fewer.
 
     `image` has an axis for each entry of `shape`, or one more in front that counts images. A window that

@@ -1,9 +1,11 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxemu as je
-from jaxemu.io import _table
+from jaxemu.io._tables import parse_table, text
 from support import public_data
 
 CLEAN = "site,x,temp °C\nZürich,0.5,1200.25\nb,-1.25,\nc,150,3\nd,2,4.125\n"
@@ -84,19 +86,71 @@ def test_an_encoding_may_be_given(tmp_path):
             read(tmp_path, CLEAN.encode("cp1252"), encoding=encoding)
 
 
-@pytest.mark.parametrize("separator", [",", ", ", "\t", "  "])
-@pytest.mark.parametrize("last", ["7 0.25", "7.5 1e-3", "7 NA", "7 1.5D+02", "\n7 1", f"{2**53 + 1} 1"])
-def test_a_long_table_reads_as_a_short_one(tmp_path, monkeypatch, separator, last):
-    text = "\n".join(["# made today", "n x", *(f"{i} {i / 7}" for i in range(30)), last, ""])
-    (tmp_path / "table").write_text(text.replace(" ", separator))
-    options = {"header": None, "decimal": None, "sheet": None, "encoding": None}
-    expected, lines = (
-        je.io.read_table(tmp_path / "table"),
-        _table.parse_table(tmp_path / "table", **options).lines,
-    )
-    monkeypatch.setattr(_table, "_HEAD", 20)
-    pd.testing.assert_frame_equal(je.io.read_table(tmp_path / "table"), expected, check_exact=True)
-    assert _table.parse_table(tmp_path / "table", **options).lines == lines
+ODD_LINES = [
+    *[
+        "7 0.25 a",
+        "7.5 1e-3 a",
+        "7 NA a",
+        "NA NA a",
+        "7 n/A NA",
+        "7 1.5D+02 a",
+        "\n7 1 a",
+        f"{2**53 + 1} 1 a",
+    ],
+    *[f"{2**63} 1 a", "7 -inf a", "7 True a", "7 (1.5) a", '7 "1.5" "a b"', '7 1 "a\nb"', "# 1 2", "n x y"],
+    *[
+        "7 1",
+        "7",
+        "7 1 a b",
+        "Total 3 a",
+        "7 1,5 a",
+        "7 1.200 a",
+        "7 0x10 a",
+        "7 1_0 a",
+        "7 -999 a",
+        "7 1e a",
+    ],
+]
+
+
+@pytest.mark.parametrize(
+    ("separator", "layout"),
+    [(",", "text last"), (", ", "trailing"), ("\t", "whole"), ("  ", "text first"), (";", "numbers")],
+)
+def test_a_long_table_reads_as_a_short_one(tmp_path, monkeypatch, separator, layout):
+    def outcome():
+        try:
+            table = parse_table(tmp_path / "table")
+        except je.InputError as error:
+            return str(error)
+        return table, [getattr(column, "dtype", None) for column in table.columns]
+
+    def arranged(line):
+        if layout == "text first" and "#" not in line:
+            line = re.sub(r"(?m)^(\S+ \S+) (\w+)$", r"\2 \1", line)
+        line = re.sub(r" [ay]$", "", line) if layout in ("numbers", "whole") else line
+        line = line.replace(".", ",") if separator == ";" and "1.200" not in line else line
+        return (line + " " * (layout == "trailing")).replace(" ", separator)
+
+    rows = [f"{i} {i * i if layout == 'whole' else i / 7} a" for i in range(30)]
+    for odd in ODD_LINES:
+        lines = ["# made today", *map(arranged, ["n x y", *rows[:20], odd, *rows[20:]]), ""]
+        content = "\n".join(lines)
+        (tmp_path / "table").write_text(content.replace("NA", "") if separator == "," else content)
+        expected = outcome()
+        with monkeypatch.context() as patch:
+            patch.setattr(text, "_ENDS", 5)
+            patch.setattr(text, "_BLOCK", 20)
+            np.testing.assert_equal(outcome(), expected, err_msg=odd)
+
+
+@pytest.mark.parametrize("row", ["{},,0.5", "{};1,5;NA", '"{}","a, b","0.5"', "{}  NaN 0.5\n"])
+def test_gaps_and_decimal_commas_keep_a_long_table_on_the_fast_path(tmp_path, monkeypatch, row):
+    sizes, split = [], text.split_rows
+    monkeypatch.setattr(text, "split_rows", lambda part, *rest: sizes.append(len(part)) or split(part, *rest))
+    monkeypatch.setattr(text, "_BLOCK", 1000)
+    assert read(tmp_path, "\n".join(map(row.format, range(5000))))[0].tolist() == list(range(5000))
+    assert len(sizes) == 2  # Only the two ends were split cell by cell.
 
 
 def test_a_workbook_reads_the_same(tmp_path):
@@ -168,6 +222,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
             read(tmp_path, content, decimal=decimal)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_damaged_tables_never_crash(tmp_path):
     rng = np.random.default_rng(0)
     refused = 0

@@ -4,7 +4,6 @@ import argparse
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,8 @@ import pandas
 
 import jaxemu as je
 from jaxemu._errors import InputError
-from jaxemu._files.paths import replacing
+from jaxemu._files.paths import check_writable, replacing
+from jaxemu._model.field import RandomField
 from jaxemu._staging import progress
 from jaxemu.plot._axes import pyplot
 
@@ -26,6 +26,7 @@ def run(options: argparse.Namespace) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
+    check_writable(folder, "the demo's files")
 
     design, event, check, fresh, draw = jax.random.split(jax.random.key(0), 5)
     with progress.bar():
@@ -78,7 +79,7 @@ def _can_draw() -> bool:
     return True
 
 
-def _draw(field: Any, points: np.ndarray, unseen: np.ndarray, path: Path) -> None:
+def _draw(field: RandomField, points: np.ndarray, unseen: np.ndarray, path: Path) -> None:
     figure, axes = pyplot().subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     je.plot.trajectories(field, along="nu_0", ax=axes[0]).set(
         title="Trajectories", ylabel="price after a year"

@@ -8,20 +8,20 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import PathLike, replacing
 from jaxemu._inputs.columns import find_column
+from jaxemu._staging.tracing import Data
+from jaxemu._types import Shape
 from jaxemu.io._gslib import read_grids, write_gslib
 from jaxemu.io._windows import windows
 
 MAX_VALUES = 2**30
 GSLIB_SUFFIXES = (".gslib", ".gsl", ".sgems", ".geoeas", ".dat", ".out", ".txt")
-
-Shape = tuple[int, ...]
 
 
 def read_fields(
@@ -61,7 +61,7 @@ def read_fields(
     return windows(images, window)
 
 
-def write_fields(path: PathLike, draws: Any) -> None:
+def write_fields(path: PathLike, draws: Data) -> None:
     """Write `(num, *grid)` draws as GSLIB or NumPy, by the suffix. A failure changes nothing."""
     suffix, values = check_fields_path(path), np.asarray(draws)
     if suffix in GSLIB_SUFFIXES:
@@ -151,7 +151,7 @@ def _damage_named(path: PathLike) -> Iterator[None]:
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
-        raise InputError(f"{path} is not a NumPy file, or is cut short or damaged ({error})") from error
+        raise InputError(f"{path} is not a NumPy file, or is cut short ({error})") from error
 
 
 def _load(path: PathLike, window: Shape | None, variable: str | None) -> np.ndarray:

@@ -3,17 +3,17 @@
 import argparse
 import sys
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas
 
 import jaxemu as je
 from jaxemu._errors import InputError
+from jaxemu._model.emulator import Emulator
 from jaxemu._staging import progress
 from jaxemu.io._numbers import is_number, rough_value
 
-from ._tables import Table, check_target
+from ._tables import DataFile, check_target
 
 
 def run(options: argparse.Namespace) -> None:
@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _inputs(
-    table: Table, options: argparse.Namespace, taken: list[int]
+    table: DataFile, options: argparse.Namespace, taken: list[int]
 ) -> tuple[pandas.DataFrame, list[str]]:
     if options.inputs is None:
         columns = table.numeric(without=taken)
@@ -61,11 +61,11 @@ def _inputs(
     return points, [f"Inputs: {', '.join(points.columns)}", *_unused(table, [*columns, *taken])]
 
 
-def _frame(table: Table, columns: list[int]) -> pandas.DataFrame:
+def _frame(table: DataFile, columns: list[int]) -> pandas.DataFrame:
     return pandas.DataFrame(table.numbers(columns), columns=[table.names[j] for j in columns])
 
 
-def _question_counter(table: Table, columns: list[int], remedy: str) -> None:
+def _question_counter(table: DataFile, columns: list[int], remedy: str) -> None:
     """Warn if the first of several columns goes up by one a row, as run numbers and years do."""
     if len(columns) > 1 and len(table.lines) > 4:
         counts = (np.diff(table.numbers(columns, missing=True), axis=0) == 1).all(axis=0)
@@ -73,13 +73,13 @@ def _question_counter(table: Table, columns: list[int], remedy: str) -> None:
             warnings.warn(f"column {table.names[columns[0]]!r} only counts the rows; {remedy}", stacklevel=1)
 
 
-def _unused(table: Table, used: list[int]) -> list[str]:
+def _unused(table: DataFile, used: list[int]) -> list[str]:
     names = [table.names[j] for j in sorted(set(range(len(table.names))) - set(used))]
     return [f"Columns not used: {', '.join(names)}"] if names else []
 
 
-def _fit_runs(options: argparse.Namespace) -> tuple[Any, list[str]]:
-    table = Table.read(options)
+def _fit_runs(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
+    table = DataFile.read(options)
     output = table.find(options.output)
     y = table.numbers([output], missing=True)[:, 0]
     if options.log:
@@ -91,8 +91,8 @@ def _fit_runs(options: argparse.Namespace) -> tuple[Any, list[str]]:
     ), remarks
 
 
-def _fit_long(options: argparse.Namespace) -> tuple[Any, list[str]]:
-    table = Table.read(options)
+def _fit_long(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
+    table = DataFile.read(options)
     output, label = table.find(options.output), table.find(options.trajectory)
     if output == label:
         raise InputError("--output and --trajectory name the same column")
@@ -106,8 +106,8 @@ def _fit_long(options: argparse.Namespace) -> tuple[Any, list[str]]:
     ), remarks
 
 
-def _fit_rows(options: argparse.Namespace) -> tuple[Any, list[str]]:
-    table = Table.read(options)
+def _fit_rows(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
+    table = DataFile.read(options)
     label = [] if options.trajectory is None else [table.find(options.trajectory)]
     columns = table.numeric(without=label)
     if not columns:
@@ -130,8 +130,8 @@ def _fit_rows(options: argparse.Namespace) -> tuple[Any, list[str]]:
     return je.fit_spectral(x[:, None], table.numbers(columns, missing=True), modes=options.modes), remarks
 
 
-def _fit_columns(options: argparse.Namespace) -> tuple[Any, list[str]]:
-    table = Table.read(options)
+def _fit_columns(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
+    table = DataFile.read(options)
     x, columns = _frame(table, [0]), table.numeric(without=[0])
     if len(columns) < 2:
         raise InputError(
@@ -141,7 +141,7 @@ def _fit_columns(options: argparse.Namespace) -> tuple[Any, list[str]]:
     return je.fit_spectral(x, table.numbers(columns, missing=True).T, modes=options.modes), remarks
 
 
-def _fit_fields(options: argparse.Namespace) -> tuple[Any, list[str]]:
+def _fit_fields(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
     from ._fields import read_fields
 
     fields = read_fields(

@@ -10,15 +10,14 @@ import os
 import re
 import signal
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from jaxemu import __version__
 from jaxemu._errors import InputError
+from jaxemu._files.cache import keep_compiled_code
 from jaxemu._files.paths import UNFINISHED
 
 
@@ -46,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="fit a model to a table or to fields")
     fit.add_argument(
-        "table", metavar="TABLE", help="a text table or .xlsx; with --fields, GSLIB, .npy or .npz"
+        "table", metavar="TABLE", help="a text table, .xlsx, LAS or .mat; with --fields, GSLIB, .npy or .npz"
     )
     fit.add_argument("--save", metavar="MODEL", required=True, help="the model file to write")
     layout = fit.add_mutually_exclusive_group(required=True)
@@ -92,14 +91,11 @@ def _parser() -> argparse.ArgumentParser:
         table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether it has a header")
         table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, . or ,")
         table.add_argument("--encoding", metavar="NAME", help="such as cp1251, if names come out garbled")
-        table.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
+        table.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or MATLAB variables: X,Y")
+        table.add_argument(
+            "--missing", action="append", metavar="CODE", help="a number or word that marks a missing value"
+        )
     return parser
-
-
-def _cache_folder() -> Path:
-    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(base, "jaxemu")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxemu"
 
 
 def _configure_jax() -> None:
@@ -111,42 +107,36 @@ def _configure_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    # The cache only saves time, so the command does without it where it cannot be kept.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
-            (folder := _cache_folder()).mkdir(parents=True, exist_ok=True, mode=0o700)
-            tempfile.TemporaryFile(dir=folder).close()
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    keep_compiled_code()
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"jaxemu: {kind}:", " ".join(str(message).split("\n")), file=sys.stderr)
 
 
-def _stop(*_: Any) -> NoReturn:
+def _stop(number: int, _frame: object) -> NoReturn:
     # A KeyboardInterrupt would be swallowed by JAX's garbage collection hook, or abort the import of its extension.
     for path in list(UNFINISHED):
         with contextlib.suppress(OSError):
             os.unlink(path)
     with contextlib.suppress(OSError):  # Past sys.stderr, whose buffer may be in the middle of a write.
         os.write(2, b"\r" * os.isatty(2) + b"jaxemu: stopped: interrupted; no file was left half written\n")
-    os._exit(130)
+    os._exit(128 + number)
 
 
 @contextlib.contextmanager
 def _stopping_at_once() -> Iterator[None]:
-    """Let Ctrl-C end the process, unless the caller ignores it or handles it itself."""
+    """Let Ctrl-C and `kill` end the process cleanly, unless the caller ignores them or handles them itself."""
+    defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
     ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, _stop)
+    taken = [number for number, default in defaults.items() if ours and signal.getsignal(number) is default]
+    for number in taken:
+        signal.signal(number, _stop)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in taken:
+            signal.signal(number, defaults[number])
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

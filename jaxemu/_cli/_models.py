@@ -12,7 +12,7 @@ from jaxemu._storage import load
 from jaxemu.domains._patches import region_of
 from jaxemu.domains._region import Region
 
-from ._tables import Table
+from ._tables import DataFile
 
 
 def load_emulator(path: str) -> Emulator:
@@ -55,7 +55,7 @@ def _bounds(model: Emulator) -> np.ndarray | None:
 
 def read_points(model: Emulator, options: argparse.Namespace) -> tuple[np.ndarray, list[str]]:
     """The table's columns that are the model's inputs and their names, with a warning if they lie far from its data."""
-    table, labels, named = Table.read(options), input_labels(model), View(model).columns.names
+    table, labels, named = DataFile.read(options), input_labels(model), View(model).columns.names
     if (named and table.has_header) or all(map(table.has, labels)):
         found = [table.find(label) for label in labels]
     elif len(found := table.numeric()) != len(labels):

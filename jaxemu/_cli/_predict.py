@@ -9,7 +9,7 @@ from jaxemu._model.view import View
 
 from ._cache import with_kept_draws
 from ._models import load_emulator, read_points
-from ._tables import write_csv
+from ._tables import beside, write_csv
 
 
 def run(options: argparse.Namespace) -> None:
@@ -22,4 +22,5 @@ def run(options: argparse.Namespace) -> None:
     names = ["mean", "sd", "q05", "q50", "q95"]
     if results.ndim == 3 and results.shape[1] > 1:
         names = [f"{output}_{name}" for output in view.output_labels for name in names]
-    write_csv(sys.stdout, [*inputs, *names], np.hstack([x, results.reshape(len(x), -1)]))
+    header = beside(inputs, names, view.output_labels[0])
+    write_csv(sys.stdout, header, np.hstack([x, results.reshape(len(x), -1)]))

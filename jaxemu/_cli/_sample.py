@@ -14,7 +14,7 @@ from jaxemu._model.view import View
 
 from ._fields import check_fields_path, write_fields
 from ._models import input_labels, load_emulator, own_points, read_points
-from ._tables import check_target, write_csv
+from ._tables import beside, check_target, write_csv
 
 _MAX_VALUES = 2**29
 
@@ -48,7 +48,8 @@ def run(options: argparse.Namespace) -> None:
     view = View(model)
     values = np.asarray(view.outputs_last(draws)).reshape(num, len(points), -1)
     outputs = [f"{name}_" for name in view.output_labels] if values.shape[2] > 1 else [""]
-    labels += [f"{output}draw{i + 1}" for output in outputs for i in range(num)]
+    names = [f"{output}draw{i + 1}" for output in outputs for i in range(num)]
+    labels = beside(labels, names, view.output_labels[0])
     table = np.hstack([points, values.transpose(1, 2, 0).reshape(len(points), -1)])
     if options.out is None:
         return write_csv(sys.stdout, labels, table)

@@ -5,41 +5,41 @@ import csv
 import dataclasses
 import math
 import os
-import re
+import warnings
 from collections.abc import Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
 from jaxemu._errors import InputError
+from jaxemu._files.paths import check_writable
 from jaxemu._inputs.columns import find_column
-from jaxemu.io._numbers import is_missing, is_number
-from jaxemu.io._table import parse_table
-
-_SUMMARY = re.compile(
-    r"(?:(?:grand )?total[e]?|totaal|sum|summe|somme|suma|gesamt|итого|合[計计]|mean|average|mittelwert|moyenne):?",
-    re.IGNORECASE,
-)
+from jaxemu.io._numbers import is_missing, is_number, is_word
+from jaxemu.io._tables import Column, parse_table
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class DataFile:
+    """A table that the command has read."""
+
     path: str
     names: tuple[str, ...]
     """Without a header, the columns are called 1, 2, ..."""
     has_header: bool
-    columns: list[Any]
-    lines: Sequence[int]
+    columns: list[Column]
+    lines: np.ndarray
 
     @classmethod
-    def read(cls, options: argparse.Namespace) -> "Table":
-        flags = {name: getattr(options, name) for name in ("header", "decimal", "sheet", "encoding")}
-        names, columns, lines, _ = parse_table(options.table, **flags)
-        for cell in (column[-1] for column in columns):
-            if isinstance(cell, str) and _SUMMARY.fullmatch(cell):
-                raise InputError(
-                    f"{options.table}, line {lines[-1]}: {cell!r} marks a summary row; delete it"
-                )
+    def read(cls, options: argparse.Namespace) -> "DataFile":
+        flags = {
+            name: getattr(options, name) for name in ("header", "decimal", "sheet", "encoding", "missing")
+        }
+        names, columns, lines, remarks, summaries = parse_table(options.table, **flags)
+        for row in summaries:
+            label = next(filter(is_word, row.cells))
+            raise InputError(f"{options.table}, line {row.line}: {label!r} marks a summary row; delete it")
+        for remark in remarks:
+            warnings.warn(f"{options.table}: {remark}", stacklevel=1)
         labels = tuple(names or (str(j + 1) for j in range(len(columns))))
         return cls(options.table, labels, names is not None, columns, lines)
 
@@ -50,6 +50,10 @@ class Table:
         try:
             return find_column(self.names, name, self.path)
         except InputError as error:
+            # A header's leading # or % may have been read as a comment's mark where the user means the name's.
+            bare = [label.lstrip("#% ").casefold() for label in self.names]
+            if name.lstrip("#% ").casefold() == bare[0] and bare.count(bare[0]) == 1:
+                return 0
             if name.isascii():
                 raise
             raise InputError(f"{error}; if these look garbled, give --encoding") from error
@@ -69,7 +73,7 @@ class Table:
         if bad.any():
             row = int(bad.argmax())
             value = self.columns[column][row]
-            shown = repr(value) if isinstance(value, str) else "no value" if _absent(value) else float(value)
+            shown = repr(value) if isinstance(value, str) else "no value" if _absent(value) else str(value)
             raise InputError(
                 f"{self.path}, line {self.lines[row]}: column {self.names[column]!r} has {shown}; {problem}"
             )
@@ -82,9 +86,10 @@ class Table:
                 given = np.array([not is_missing(cell or "") for cell in values])
                 words = given & [not is_number(cell or "") for cell in values]
                 self.refuse(words if words.any() else given, j, "it must hold numbers")
+            values = np.asarray(values, float)
             self.refuse(np.isinf(values), j, "it must hold finite numbers")
             self.refuse(np.isnan(values) & (not missing), j, "an input cannot be missing")
-        return np.stack([self.columns[j] for j in columns], axis=1, dtype=float)
+        return np.stack([np.asarray(self.columns[j], float) for j in columns], axis=1)
 
     def groups(self, column: int) -> list[list[int]]:
         """The rows that share each value of a column."""
@@ -95,7 +100,7 @@ class Table:
         return list(rows.values())
 
 
-def _absent(value: Any) -> bool:
+def _absent(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
@@ -108,13 +113,26 @@ def check_target(path: str, *sources: str | None) -> None:
         raise InputError(f"cannot write {path}: it is a folder")
     if not os.path.isdir(folder):
         raise InputError(f"cannot write {path}: its folder does not exist")
-    if not os.path.exists(path) and not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write {path}: its folder is read-only")
+    if os.path.isfile(path) or not os.path.exists(
+        path
+    ):  # A pipe or a device needs no scratch file beside it.
+        check_writable(os.path.dirname(os.path.realpath(path)), path)
+
+
+def beside(inputs: Sequence[str], results: Sequence[str], output: str) -> list[str]:
+    """A header of both. If an input has a result's name, such as `mean`, the output's name goes before them all."""
+    while not set(inputs).isdisjoint(results):
+        results = [f"{output}_{name}" for name in results]
+    return [*inputs, *results]
 
 
 def write_csv(stream: TextIO, names: Sequence[str], values: np.ndarray) -> None:
     """Every digit of `(rows, columns)` numbers, under names that a spreadsheet will not run as formulas."""
+    header = ["'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names]
+    quoting = (
+        csv.QUOTE_ALL if header[0].startswith(("#", "%")) else csv.QUOTE_MINIMAL
+    )  # Else it reads as a comment.
+    csv.writer(stream, lineterminator="\n", quoting=quoting).writerow(header)
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow("'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names)
     for start in range(0, len(values), 4096):
         writer.writerows(values[start : start + 4096].tolist())

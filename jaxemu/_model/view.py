@@ -100,6 +100,19 @@ class View(eqx.Module):
         """Which inputs each term holds, `(terms, d)`; the `(terms, ...)` coefficients; and the mean noise variance."""
         return self.model._expansion()
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the statistics are those of a fixed sample of draws, which every call makes anew."""
+        return hasattr(self.model, "_tabulated")
+
+    def with_fixed_draws(self, draws: jax.Array | None = None) -> tuple[Emulator, jax.Array]:
+        """If `is_sampled`: a model with the same statistics that keeps its sample, and that sample.
+
+        `draws` are those of an earlier call, and save making them.
+        """
+        sampled = self.model._tabulated(draws)  # pyright: ignore[reportAttributeAccessIssue]
+        return sampled, sampled._draws
+
     def laws(self, points: jax.Array) -> Predictive:
         """The laws of a new run, with batch shape `(n, *output_shape)`. Call this inside a kernel."""
         return self.model._predictive(points)

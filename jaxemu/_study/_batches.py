@@ -4,16 +4,19 @@ import io
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._files.paths import PathLike, as_path, replacing
+from jaxemu._files.paths import PathLike, as_path, check_writable, remove_abandoned, replacing
 
 FORMAT_VERSION = 1
+
+About = dict[str, Any]
+"""What a batch's header says of its study, as JSON."""
 
 
 class Batch(NamedTuple):
@@ -22,7 +25,7 @@ class Batch(NamedTuple):
     indices: np.ndarray
     leaves: dict[str, np.ndarray]
 
-    def take(self, rows: Any) -> "Batch":
+    def take(self, rows: np.ndarray | list[int]) -> "Batch":
         return Batch(self.indices[rows], {path: leaf[rows] for path, leaf in self.leaves.items()})
 
     @property
@@ -42,7 +45,7 @@ def join(batches: list[Batch]) -> Batch:
     return Batch(indices, {path: np.concatenate([b.leaves[path] for b in batches])[rows] for path in paths})
 
 
-def _write(file: Any, batch: Batch | None, about: dict[str, Any]) -> None:
+def _write(file: Path | IO[bytes], batch: Batch | None, about: About) -> None:
     leaves = batch.leaves if batch else {}
     types = {path: leaf.dtype.name for path, leaf in leaves.items()}
     header = json.dumps({"version": FORMAT_VERSION, "about": about, "leaves": types})
@@ -50,7 +53,7 @@ def _write(file: Any, batch: Batch | None, about: dict[str, Any]) -> None:
     np.savez(file, header=header, indices=numbers([batch] if batch else []), **arrays)
 
 
-def _read(file: Any) -> tuple[Batch, dict[str, Any]]:
+def _read(file: IO[bytes]) -> tuple[Batch, About]:
     with np.load(file, allow_pickle=False) as archive:
         header, indices = json.loads(archive["header"].item()), archive["indices"]
         if header["version"] > FORMAT_VERSION:
@@ -63,7 +66,7 @@ def _read(file: Any) -> tuple[Batch, dict[str, Any]]:
     return Batch(indices, leaves), header["about"]
 
 
-def _stored(folder: Path) -> Iterator[tuple[Path, Batch, dict[str, Any]]]:
+def _stored(folder: Path) -> Iterator[tuple[Path, Batch, About]]:
     for path in sorted(folder.glob("batch-*-*.npz")):
         try:
             with open(path, "rb") as file:
@@ -103,6 +106,10 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"out must be a folder, but {path} cannot be one: {error.strerror}") from error
+        remove_abandoned(self.path)
+
+    def check_writable(self) -> None:
+        check_writable(self.path, "the results to out")
 
     def refusal(self, reason: str) -> InputError:
         return InputError(
@@ -112,7 +119,7 @@ class Folder:
 
     def read(self) -> tuple[list[Batch], list[Batch]]:
         """Every batch, and those among them that may not have come from this very program."""
-        batches, doubtful = [], []
+        batches, unverified = [], []
         for path, batch, about in _stored(self.path):
             differing = [name for name, value in self._about.items() if about.get(name) != value]
             if differing and differing[0] != "program":
@@ -121,15 +128,15 @@ class Folder:
                 raise self.refusal(f"the results in {path.name} differ in shape from the others")
             batches.append(batch)
             if differing or self._about["program"] is None:
-                doubtful.append(batch)
-        return batches, doubtful
+                unverified.append(batch)
+        return batches, unverified
 
     def write(self, batch: Batch) -> None:
         with replacing(self.path / f"batch-{batch.indices[0]:09d}-{batch.indices[-1]:09d}.npz") as scratch:
             _write(scratch, batch, self._about)
 
 
-def exchange(batch: Batch | None, about: dict[str, Any]) -> list[tuple[Batch, dict[str, Any]]]:
+def exchange(batch: Batch | None, about: About) -> list[tuple[Batch, About]]:
     """What each process passed to this call, in the processes' order. They all wait here for each other."""
     from jax.experimental.multihost_utils import process_allgather
 

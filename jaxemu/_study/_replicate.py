@@ -5,7 +5,6 @@ import sys
 import time
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import PathLike
 from jaxemu._inputs.checks import as_count, as_key
 from jaxemu._staging.tracing import is_traced
+from jaxemu._types import Key, PyTree
 
 from ._batches import Batch, Folder, exchange, join, numbers
 from ._runners import Compiled, Experiment, Loop
@@ -38,18 +38,18 @@ class ReplicationError(RuntimeError):
 
     failed: dict[int, str]
     finished: np.ndarray
-    results: Any
+    results: PyTree
 
 
 def replicate(
     experiment: Experiment,
-    key: Any,
+    key: Key,
     *,
     num: int,
     batch: int | None = None,
     out: PathLike | None = None,
     progress: bool = True,
-) -> Any:
+) -> PyTree:
     """Run `experiment(jax.random.fold_in(key, i))` for `i` below `num`, and stack the results on a first axis.
 
     `experiment` returns a pytree of arrays. If JAX can trace it, it is compiled once and spread over all local
@@ -119,15 +119,17 @@ class _Study:
         self._cause: Exception | None = None
         self._shapes: dict[str, tuple[int, ...]] | None = None
         if folder is not None:
-            stored, doubtful = folder.read()
-            if doubtful:
-                self._verify(folder, join(doubtful[:_PROBES]))
+            stored, unverified = folder.read()
+            if np.count_nonzero(np.unique(numbers(stored)) < num) < num:
+                folder.check_writable()
+            if unverified:
+                self._verify(folder, join(unverified[:_PROBES]))
             self.batches = [batch.take(batch.indices < num) for batch in stored if batch.indices[0] < num]
             self._shapes = stored[0].shapes if stored else None
 
     def _verify(self, folder: Folder, stored: Batch) -> None:
         """Judge the experiment by its results, so that one whose bug was mended can still resume."""
-        for row in range(min(len(stored.indices), _PROBES)):
+        for row in _rows_to_rerun(stored):
             old = stored.take([row])
             try:
                 new = self.runner(old.indices)
@@ -135,11 +137,8 @@ class _Study:
                 raise folder.refusal(f"its replication {old.indices[0]} now raises {error!r}") from error
             if new.shapes != old.shapes:
                 raise folder.refusal(f"its results have shapes {old.shapes}, not {new.shapes}")
-            if not all(_agree(leaf, new.leaves[path]) for path, leaf in old.leaves.items()):
+            if not all(_agree(leaf, row, new.leaves[path][0]) for path, leaf in stored.leaves.items()):
                 raise folder.refusal(f"its replication {old.indices[0]} now gives another result")
-            # Flags, counts and round numbers may agree by chance.
-            if any(_is_inexact(leaf) and (np.abs(leaf) % 2**-8 > 0).any() for leaf in _finite(old)):
-                return
 
     def run(self, todo: np.ndarray, batch: int | None, progress: bool) -> None:
         from tqdm import tqdm
@@ -206,7 +205,7 @@ class _Study:
         if self.batches and self.runner.structure is None:
             self.runner(self.batches[0].indices[:1])  # Only a run shows what holds the leaves.
 
-    def results(self) -> Any:
+    def results(self) -> PyTree:
         finished, results = np.zeros(0, int), None
         if self.batches:
             finished, leaves = join(self.batches)
@@ -237,18 +236,37 @@ def _is_inexact(leaf: np.ndarray) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _finite(batch: Batch) -> list[np.ndarray]:
-    return [leaf[np.isfinite(leaf)] for leaf in batch.leaves.values()]
+def _rows_to_rerun(stored: Batch) -> list[int]:
+    """The first replication, and for each flag, count or round number the first that gives it another value.
+
+    Such an entry may agree by chance, as a loss that is mostly zero does. If there are no others, many are rerun.
+    """
+    rows, precise = {0}, False
+    for leaf in stored.leaves.values():
+        entries = leaf.reshape(len(leaf), -1)
+        is_round = np.nan_to_num(np.abs(entries[0]).astype(float), posinf=0) % 2**-8 == 0
+        rows.update((entries[:, is_round] != entries[:1, is_round]).argmax(axis=0).tolist())
+        precise = precise or not is_round.all()
+    return sorted(rows if precise else range(len(stored.indices)))[:_PROBES]
 
 
-def _agree(old: np.ndarray, new: np.ndarray) -> bool:
-    """Equal but for the rounding that another device or batch size brings."""
-    if not _is_inexact(old):
-        return np.array_equal(old, new)
-    tolerance = float(jnp.finfo(old.dtype).eps) ** 0.5 * float(np.abs(old[np.isfinite(old)]).max(initial=0))
-    return np.allclose(old.astype(complex), new.astype(complex), rtol=0, atol=tolerance, equal_nan=True)
+def _agree(stored: np.ndarray, row: int, new: np.ndarray) -> bool:
+    """Whether `new` is `stored[row]`, but for the rounding that another device or batch size brings.
+
+    Each entry is judged by its own size, or by its usual size in the study where it happens to lie near zero.
+    """
+    if not _is_inexact(stored):
+        return np.array_equal(stored[row], new)
+    rounding, values = (
+        float(jnp.finfo(stored.dtype).eps) ** 0.5,
+        stored[np.r_[row, : min(len(stored), _PROBES)]],
+    )
+    sizes = np.nan_to_num(np.abs(values).astype(float), posinf=0)
+    scale = np.maximum(sizes[0], np.quantile(sizes[1:], 0.5, axis=0, method="lower"))
+    old, new = values[0].astype(complex), new.astype(complex)
+    return np.allclose(old, new, rtol=0, atol=rounding * scale, equal_nan=True)
 
 
-def _listed(indices: Iterable[Any]) -> str:
+def _listed(indices: Iterable[int]) -> str:
     shown = [str(index) for index, _ in zip(indices, range(101), strict=False)]
     return ", ".join(shown[:100]) + (", ..." if len(shown) > 100 else "")

@@ -4,23 +4,24 @@ import functools
 import hashlib
 import math
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxemu._errors import InputError
 from jaxemu._staging import programs
+from jaxemu._types import PyTree
 from jaxemu_kernels.staging import code_space
 
 from ._batches import Batch
 
-Experiment = Callable[[jax.Array], Any]
+Experiment = Callable[[jax.Array], PyTree]
+Leaf = jax.Array | np.ndarray | jax.ShapeDtypeStruct
 
 # A CPU gains from `vmap` only while a block of replications stays in its cache.
 _CACHE_BYTES = 2**22
@@ -30,15 +31,15 @@ _DEVICE_BYTES = 2**32
 _BLOCKS = 64
 _RESULT_BYTES = 2**24
 _KEPT_EXECUTABLES = 8
-_executables: dict[str, Any] = {}
+_executables: dict[str, jax.stages.Compiled] = {}
 
 
-def _flatten(result: Any) -> tuple[dict[str, Any], Any]:
+def _flatten(result: PyTree) -> tuple[dict[str, Leaf], PyTree]:
     leaves, structure = jax.tree.flatten_with_path(result)
     return {jax.tree_util.keystr(path): leaf for path, leaf in leaves}, structure
 
 
-def _check_numbers(leaves: dict[str, Any]) -> None:
+def _check_numbers(leaves: Mapping[str, Leaf]) -> None:
     if not leaves:
         raise InputError("experiment returned no arrays; return the numbers to keep")
     for path, leaf in leaves.items():
@@ -56,7 +57,7 @@ class Loop:
     def __init__(self, experiment: Experiment, key: jax.Array) -> None:
         self._experiment, self._key = experiment, key
         self._checked = time.monotonic()
-        self.structure: Any = None
+        self.structure: PyTree = None
 
     def __call__(self, indices: np.ndarray) -> Batch:
         if time.monotonic() - self._checked > 1:  # The experiment's own code may compile every time.
@@ -82,7 +83,7 @@ class Compiled:
 
     label = "replications"
 
-    def __init__(self, jaxpr: ClosedJaxpr, shapes: Any, key: jax.Array, *, wanted: int) -> None:
+    def __init__(self, jaxpr: ClosedJaxpr, shapes: PyTree, key: jax.Array, *, wanted: int) -> None:
         leaves, self.structure = _flatten(shapes)
         _check_numbers(leaves)
         self._paths, self._key = list(leaves), key
@@ -116,7 +117,7 @@ class Compiled:
         self.program = None if callbacks - {"debug_callback", "debug_print"} else digest.hexdigest()
 
     @functools.cached_property
-    def executable(self) -> Any:
+    def executable(self) -> jax.stages.Compiled:
         """Kept by the program's text: the same function may since have come to read other globals."""
         if self._name is None:
             return self._lowered.compile()
@@ -136,7 +137,9 @@ class Compiled:
         return Batch(indices, {path: leaf[slots] for path, leaf in zip(self._paths, leaves, strict=True)})
 
 
-def _run_blocks(experiment: Callable[..., Any], leaves: list[Any], key: jax.Array, indices: jax.Array) -> Any:
+def _run_blocks(
+    experiment: Experiment, leaves: list[Leaf], key: jax.Array, indices: jax.Array
+) -> list[jax.Array]:
     lanes = indices.shape[1]
 
     def one(index: jax.Array) -> list[jax.Array]:
@@ -154,11 +157,13 @@ def _run_blocks(experiment: Callable[..., Any], leaves: list[Any], key: jax.Arra
     return [leaf.reshape(indices.size, *leaf.shape[2:]) for leaf in results]
 
 
-def _bytes(array: Any) -> int:
-    return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0
+def _bytes(array: object) -> int:
+    """Zero for what is no array, such as the token of an effect."""
+    dtype = getattr(array, "dtype", None)
+    return 0 if dtype is None else math.prod(getattr(array, "shape", ())) * dtype.itemsize
 
 
-def _lanes(equations: list[Any], device: Any) -> int:
+def _lanes(equations: list[JaxprEqn], device: jax.Device) -> int:  # pyright: ignore[reportInvalidTypeForm]
     """How many replications to vectorise. The sum of all intermediate arrays bounds the memory of one."""
     need = 1 + sum(_bytes(variable.aval) for equation in equations for variable in equation.outvars)
     if device.platform != "cpu":

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import os
 import re
@@ -104,6 +105,7 @@ def test_prediction_far_outside_the_data_warns(command, field, tmp_path):
         ("fit long.csv --output y --log --save m", "--log needs positive"),
         ("fit gap.csv --output y --save m", "line 4: column 'x' has no value"),
         ("fit word.csv --output y --save m", "line 3: column 'x' has 'two'"),
+        ("fit word.csv --output y --missing two --save m", "line 3: column 'x' has no value"),
         ("fit total.csv --output y --save m", "summary row"),
         ("fit long.csv --output выход --save m", "give --encoding"),
         ("fit long.csv --fields --window 0,4 --save m", "sizes such as 45,45"),
@@ -170,6 +172,17 @@ def test_a_table_from_another_locale_in_awkward_units(command, field, monkeypatc
     np.testing.assert_allclose(1e9 * result["mean"], field.mean(result["время"] - 1e7), rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["mean", "draw1", "% x", "# of cycles"])
+def test_the_command_reads_back_what_it_writes(command, field, tmp_path, name):
+    je.save("m", dataclasses.replace(field, _columns=dataclasses.replace(field._columns, names=(name,))))
+    (tmp_path / "x.csv").write_text(f"{name}\n0.5\n-0.5\n")
+    for line in ("predict m {}", "sample m {} --num 3 --seed 0"):
+        (tmp_path / "out.csv").write_text(out := command(line.format("x.csv"))[1])
+        names = je.io.read_table("out.csv").columns
+        assert (names[0], names.is_unique) == (name, True)
+        assert command(line.format("out.csv")) == (0, out, "")
+
+
 @pytest.mark.parametrize("layout", ["--inputs =t", "--trajectory id"])
 def test_a_constant_output_with_gaps(command, layout):
     LONG.assign(y=np.where(np.arange(640) % 100, 0.3, np.nan)).to_csv("t.csv", index=False, na_rep="NA")
@@ -188,12 +201,15 @@ def test_a_column_of_run_numbers_is_questioned(command):
 @pytest.mark.parametrize(
     "step", ["jaxemu._methods.spectral._fit.fit_coefficients", "numpy.lib.format.write_array"]
 )
-def test_ctrl_c_stops_at_once_and_leaves_the_earlier_model(command, tmp_path, monkeypatch, step):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_or_kill_stops_at_once_and_leaves_the_earlier_model(
+    command, tmp_path, monkeypatch, step, number
+):
     def leave(status):
         sys.exit((status, sorted(os.listdir()), (tmp_path / "m").read_text()))
 
     (tmp_path / "m").write_text("earlier")
-    monkeypatch.setattr(step, lambda *_, **__: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(step, lambda *_, **__: signal.raise_signal(number))
     monkeypatch.setattr(os, "_exit", leave)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
     try:
@@ -201,7 +217,7 @@ def test_ctrl_c_stops_at_once_and_leaves_the_earlier_model(command, tmp_path, mo
             command("fit long.csv --output y --trajectory id --save m")
     finally:
         signal.signal(signal.SIGINT, before)
-    assert stop.value.code == (130, ["long.csv", "m", "new.csv"], "earlier")
+    assert stop.value.code == (128 + number, ["long.csv", "m", "new.csv"], "earlier")
 
 
 def test_an_interrupted_save_leaves_the_earlier_model(command, tmp_path, monkeypatch):
@@ -234,7 +250,7 @@ def test_the_command_caches_compiled_code_and_does_without(command, field, tmp_p
 def test_the_draws_behind_a_kernel_pca_prediction_are_kept(command, tmp_path, monkeypatch):
     (tmp_path / "cells.csv").write_text("0,1\n2,3\n")
     model = je.load(shutil.copy(SAVED / "kpca-fixed-point.jaxemu", "m"))
-    monkeypatch.setattr("jaxemu._cli._cache._folder", lambda: tmp_path)
+    monkeypatch.setattr("jaxemu._cli._cache.cache_folder", lambda: tmp_path)
     (tmp_path / "draws-earlier.npy").touch()
 
     def mean():
@@ -242,8 +258,11 @@ def test_the_draws_behind_a_kernel_pca_prediction_are_kept(command, tmp_path, mo
 
     np.testing.assert_allclose(first := mean(), model.mean([[0, 1], [2, 3]]))
     (kept,) = tmp_path.glob("draws-*")
+    written = kept.stat().st_mtime_ns
+    np.testing.assert_allclose(mean(), first)
+    assert kept.stat().st_mtime_ns == written
     np.save(kept, np.load(kept) + 1)
-    np.testing.assert_allclose(mean(), first + 1)
+    np.testing.assert_allclose(mean(), first)
     kept.write_bytes(kept.read_bytes()[:999])
     np.testing.assert_allclose(mean(), first)
 

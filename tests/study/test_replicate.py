@@ -147,6 +147,39 @@ def test_another_studys_folder_is_refused(tmp_path):
     assert files(tmp_path) == before
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_each_entry_is_judged_by_its_own_scale(tmp_path, x64):
+    def material(ratio=0.3, loss=1.0, nudge=1.0):
+        def run(key):
+            u = float(uniform(key))
+            return jnp.asarray(nudge * np.array([2e11 * (1 + u), ratio * u, loss * abs(u - first)]))
+
+        return run
+
+    with jax.enable_x64(x64):
+        first = float(uniform(jax.random.fold_in(KEY, 0)))
+        je.replicate(material(), KEY, num=12, out=tmp_path)
+        for changed in (material(ratio=0.31), material(loss=2.0)):
+            with pytest.raises(je.InputError, match="another result"):
+                je.replicate(changed, KEY, num=14, out=tmp_path)
+        assert (
+            len(je.replicate(material(nudge=1 + (1e-12 if x64 else 1e-6)), KEY, num=14, out=tmp_path)) == 14
+        )
+
+
+def test_a_read_only_folder_is_refused_before_any_run_unless_the_study_is_finished(tmp_path, monkeypatch):
+    def refuse(**_):  # Permissions would not stop the root user.
+        raise PermissionError(13, "Permission denied")
+
+    seen = []
+    je.replicate(uniform, KEY, num=4, out=tmp_path)
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    assert len(je.replicate(uniform, KEY, num=4, out=tmp_path)) == 4
+    with pytest.raises(je.InputError, match="read-only"):
+        je.replicate(lambda key: seen.append(float(uniform(key))), KEY, num=5, out=tmp_path)
+    assert not seen
+
+
 def test_flags_are_not_trusted_after_one_agreement(tmp_path):
     first = float(plainly(uniform, 1)[0])
     je.replicate(lambda key: uniform(key) >= first, KEY, num=20, out=tmp_path)

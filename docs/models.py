@@ -3,6 +3,8 @@
 import jaxemu
 from jaxemu._analysis.sensitivity import Sensitivity
 from jaxemu._methods.auto._model import Stack
+from jaxemu._analysis.validation import Validation
+from jaxemu._methods.glam._model import GeneralisedLambdaModel
 from jaxemu._methods.gp._model import GaussianProcess
 from jaxemu._methods.gp._sequential import LeftOut
 from jaxemu._methods.kl._emulate import FieldEmulator
@@ -10,6 +12,7 @@ from jaxemu._methods.kl._field import KLField
 from jaxemu._methods.kl._translated import TranslatedField
 from jaxemu._methods.kpca._model import KernelPCAField, PCAField
 from jaxemu._methods.pce._model import PolynomialChaos, SobolIndices
+from jaxemu._methods.spce._model import StochasticChaos
 from jaxemu._methods.spectral._model import SpectralField, VarianceShares
 from jaxemu._methods.tt._cross import Train
 from jaxemu._methods.tt._field import TrainField
@@ -28,6 +31,7 @@ __all__ = [
     "FittedLaw",
     "Flood",
     "GaussianProcess",
+    "GeneralisedLambdaModel",
     "KLField",
     "KernelPCAField",
     "LeftOut",
@@ -38,8 +42,10 @@ __all__ = [
     "SobolIndices",
     "SpectralField",
     "Stack",
+    "StochasticChaos",
     "Train",
     "TrainField",
     "TranslatedField",
+    "Validation",
     "VarianceShares",
 ]

@@ -7,6 +7,7 @@ from ._lazy import lazy_names as _lazy_names
 if TYPE_CHECKING:
     from . import covariance, designs, domains, io, latent, metrics, plot, risk, simulators
     from ._analysis.sensitivity import sensitivity
+    from ._analysis.validation import validate
     from ._errors import AccuracyWarning, InputError
     from ._inputs.joint import Inputs
     from ._methods.auto import fit
@@ -41,6 +42,7 @@ __getattr__, __dir__ = _lazy_names(
         "._storage": ["load", "save"],
         "._study": ["ReplicationError", "replicate"],
         "._methods.tt": ["tt_cross", "tt_kl"],
+        "._analysis.validation": ["validate"],
     },
 )
 
@@ -76,4 +78,5 @@ __all__ = [
     "simulators",
     "tt_cross",
     "tt_kl",
+    "validate",
 ]

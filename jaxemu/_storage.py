@@ -25,7 +25,7 @@ from jaxemu._staging.tracing import is_traced, to_device
 FORMAT_VERSION = 2
 MAX_ARRAY_BYTES = 2**34
 MAX_MANIFEST_BYTES = 2**24
-_ON_HOST = ("training", "training.columns", "predictions")
+_ON_HOST = ("training", "predictions")
 """The classes whose arrays stay in NumPy with all their digits, whatever JAX's precision."""
 
 

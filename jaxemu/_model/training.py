@@ -21,8 +21,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxemu._inputs.checks import Names, as_array, column_names
+from jaxemu._inputs.checks import as_array
 from jaxemu._inputs.columns import by_name
+from jaxemu._inputs.joint import Inputs
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu._types import Numbers, PyTree
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from .emulator import Emulator
 
 P = ParamSpec("P")
-M = TypeVar("M")
+M = TypeVar("M", bound="Emulator")
 
 MAX_KEPT_VALUES = 2**24
 
@@ -43,87 +44,40 @@ _RECORDS: dict[int, "Training"] = {}
 _HELD_OUT: dict[int, Predictions] = {}
 
 
-@saved("training.columns")
-class Labelled(eqx.Module):
-    """An array or a frame as float64 numbers. A category is its position among its column's levels."""
-
-    values: np.ndarray
-    names: Names = None
-    levels: tuple[tuple[PyTree, ...] | None, ...] | None = None
-    """For each column of a frame with categories, its levels, or `None` if it holds numbers."""
-
-    @classmethod
-    def of(cls, table: PyTree) -> "Labelled":
-        names, levels = column_names(table), None
-        if hasattr(table, "to_frame"):
-            table = table.to_frame() if table.dtype.kind == "O" else table
-        if hasattr(table, "columns") and any(dtype.kind == "O" for dtype in table.dtypes):
-            columns, levels = zip(*(_coded(column) for _, column in table.items()), strict=True)
-            table = np.stack(columns, axis=1)
-        return cls(np.array(as_array(table, "the runs", missing=True)), names, levels)
-
-    def rows(self, index: np.ndarray | slice) -> PyTree:
-        """These rows in the form that the caller gave. Three axes are a list of tables."""
-        values = self.values[index]
-        if self.names is None and self.levels is None:
-            return values
-        import pandas as pd
-
-        if values.ndim == 1:
-            return pd.Series(values, name=self.names and self.names[0])
-        if values.ndim == 3:
-            return [dataclasses.replace(self, values=table).rows(slice(None)) for table in values]
-        frame = pd.DataFrame(values, columns=self.names and list(self.names))
-        for label, levels in zip(frame.columns, self.levels or (), strict=False):
-            if levels is not None:
-                frame[label] = pd.Categorical.from_codes(frame[label].to_numpy(int), pd.Index(levels))
-        return frame
-
-    def joined(self, table: PyTree) -> "Labelled":
-        """With more rows, which the model has already checked."""
-        table = by_name(table, self.names, "the new runs")
-        if self.levels is not None and hasattr(table, "columns"):
-            import pandas as pd
-
-            columns = [
-                pd.Index(levels).get_indexer(column) if levels and column.dtype.kind == "O" else column
-                for (_, column), levels in zip(table.items(), self.levels, strict=True)
-            ]
-            table = np.stack(columns, axis=1)
-        new = np.reshape(as_array(table, "the new runs", missing=True), (-1, *self.values.shape[1:]))
-        return dataclasses.replace(self, values=np.concatenate([self.values, new]))
-
-
-def _coded(column: PyTree) -> tuple[np.ndarray, tuple[PyTree, ...] | None]:
-    if column.dtype.name != "category":
-        try:
-            return np.asarray(as_array(column, "the runs", missing=True)), None
-        except ValueError:
-            column = column.astype("category")
-    return column.cat.codes.to_numpy(float), tuple(column.cat.categories.tolist())
-
-
 @saved("training")
 class Training(eqx.Module):
     """The call `jaxemu.<fit>(x, y, **options, **per_run)`."""
 
     fit: str
-    x: Labelled
-    """One run a row. For trajectories `(n, d)` shared points, or `(R, n, d)`."""
-    y: Labelled
+    x: np.ndarray
+    """`(n, d)` in the model's order of columns, with categories as positions. Trajectories may have `(R, n, d)`."""
+    y: np.ndarray
     """One run or one trajectory a row, with NaN where it is missing."""
     options: dict[str, PyTree]
     per_run: dict[str, np.ndarray]
     """The arguments that have an entry for each run."""
     trajectories: bool = False
 
-    def refit(self, rows: np.ndarray) -> "Emulator":
-        """The same fit, which makes all its choices anew, to these rows alone."""
+    def refit(self, rows: np.ndarray, model: "Emulator") -> "Emulator":
+        """The fit that gave `model`, which makes all its choices anew, to these rows alone."""
         getattr(importlib.import_module("jaxemu"), self.fit, None)  # Fits are imported at first use.
-        shared = self.trajectories and self.x.values.ndim == 2
-        own = {name: values[rows] for name, values in self.per_run.items()}
-        return _FITS[self.fit](
-            self.x.rows(slice(None) if shared else rows), self.y.rows(rows), **self.options, **own
+        columns, y = model._columns, self.y[rows]
+        x = self.x if self.trajectories and self.x.ndim == 2 else self.x[rows]
+        if columns.names or columns.levels:
+            x = columns.frame(x) if x.ndim == 2 else [columns.frame(design) for design in x]
+        if model._output_names:
+            import pandas as pd
+
+            names = list(model._output_names)
+            y = pd.DataFrame(y, columns=names) if y.ndim == 2 else pd.Series(y, name=names[0])
+        return _FITS[self.fit](x, y, **self.options, **{name: a[rows] for name, a in self.per_run.items()})
+
+    def _portable(self) -> "Training":
+        inputs = self.options.get("inputs")
+        return (
+            self
+            if inputs is None
+            else dataclasses.replace(self, options=self.options | {"inputs": Inputs(inputs)})
         )
 
 
@@ -163,12 +117,15 @@ def keep_held_out(model: M, law: Predictive, y: Data) -> M:
     return keep(model, None, jax.tree.map(lambda a: a[0], found))
 
 
-def extend(old: object, new: M, x: Numbers, y: Numbers, **per_run: "Numbers | None") -> M:
+def extend(old: "Emulator", new: M, x: Numbers, y: Numbers, **per_run: "Numbers | None") -> M:
     """`new`, which is `old` updated with these runs, with a record of all the runs."""
     record = training_of(old)
     if record is None or is_traced(new, x, y, per_run):
         return new
-    before, runs = len(record.y.values), record.y.joined(y)
+    before, points = len(record.y), old._columns.numbers(x)
+    values = np.reshape(
+        as_array(by_name(y, old._output_names, "y"), "y", missing=True), (-1, *record.y.shape[1:])
+    )
     own, options = dict(record.per_run), dict(record.options)
     for name, given in per_run.items():
         if given is None and name not in own:
@@ -177,12 +134,12 @@ def extend(old: object, new: M, x: Numbers, y: Numbers, **per_run: "Numbers | No
         if isinstance(earlier, bool | np.bool_):  # No one call of the fit describes such runs.
             return new
         later = np.nanmean(earlier) if given is None else np.ravel(np.asarray(given, float))
-        own[name] = np.r_[np.broadcast_to(earlier, before), np.broadcast_to(later, len(runs.values) - before)]
-    return keep(new, Training(record.fit, record.x.joined(x), runs, options, own))
+        own[name] = np.r_[np.broadcast_to(earlier, before), np.broadcast_to(later, len(values))]
+    return keep(new, Training(record.fit, np.r_[record.x, points], np.r_[record.y, values], options, own))
 
 
 def refittable(
-    *per_run: str, trajectories: Callable[[PyTree, PyTree], tuple[Labelled, Labelled]] | None = None
+    *per_run: str, trajectories: Callable[[PyTree, PyTree], tuple[Data, Data]] | None = None
 ) -> Callable[[Callable[P, M]], Callable[P, M]]:
     """Let the models of a public fit, whose first arguments are `x` and `y`, keep a record of the call.
 
@@ -201,8 +158,11 @@ def refittable(
                 return model
             options = dict(zip(signature.parameters, bound.args, strict=False)) | bound.kwargs
             x, y = options.pop("x"), options.pop("y")
-            x, y = trajectories(x, y) if trajectories else (Labelled.of(x), Labelled.of(y))
-            if x.values.size + y.values.size > MAX_KEPT_VALUES:
+            if trajectories:
+                x, y = trajectories(x, y)
+            else:
+                x, y = model._columns.numbers(x), as_array(y, "y", missing=True)
+            if x.size + y.size > MAX_KEPT_VALUES:
                 return model
             own = {
                 name: np.array(options.pop(name), float).ravel()
@@ -212,7 +172,10 @@ def refittable(
             options = {
                 k: copy.copy(v) if isinstance(v, list | dict | np.ndarray) else v for k, v in options.items()
             }
-            return keep(model, Training(fit.__name__, x, y, options, own, trajectories is not None))
+            return keep(
+                model,
+                Training(fit.__name__, np.array(x), np.array(y), options, own, trajectories is not None),
+            )
 
         _FITS[fit.__name__] = fit  # pyright: ignore[reportArgumentType]
         return call

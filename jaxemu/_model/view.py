@@ -75,6 +75,15 @@ class View(eqx.Module):
         """A caller's points, checked, as the `(n, d)` standardised points that `laws` and `draw` take."""
         return self.model._locate(x, name)[0]
 
+    def shape(self, x: "Numbers | None") -> Shape:
+        """The shape that a caller's points have in a result: `(n,)`, or that of the model's grid without `x`."""
+        return self.model._locate(x)[1]
+
+    @property
+    def points_last(self) -> bool:
+        """Whether the outputs are realisations of one field, which public results put before the points."""
+        return self.model._points_last
+
     def prepared(self) -> "View":
         """A view with the same `laws` that is quicker to ask many times. Call this inside a kernel."""
         return View(self.model._prepared())

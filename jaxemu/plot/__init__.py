@@ -10,6 +10,7 @@ from ._runs import bands, calibration, exceedance, noise
 from ._sensitivity import effects, sensitivity
 from ._shapes import shape
 from ._trajectories import latent_pairs, marginals, sobol, trajectories
+from ._validation import validation
 
 __all__ = [
     "bands",
@@ -27,5 +28,6 @@ __all__ = [
     "sobol",
     "spectrum",
     "trajectories",
+    "validation",
     "water_cut",
 ]

@@ -15,6 +15,8 @@ import pandas as pd
 from scipy import stats
 
 import jaxemu as je
+from jaxemu._methods.glam import fit_glam
+from jaxemu._methods.spce import fit_spce
 from jaxemu._model.predictive import normal
 from jaxemu._model.training import keep_held_out
 from jaxemu._storage import FORMAT_VERSION
@@ -82,6 +84,8 @@ def models():
         ),
         "inputs-vine": lambda: je.Inputs.from_data(np.c_[pairs[:, 0], pairs[:, 0] + np.sqrt(pairs[:, 1])]),
         "inputs": lambda: je.Inputs({"a": (0, 1), "b": ["u", "v"], "c": stats.norm()}, {("a", "c"): 0.5}),
+        "glam": lambda: fit_glam(x, noisy, degree=1),
+        "spce": lambda: fit_spce(x, noisy, degree=1),
         "spectral": lambda: je.fit_spectral(x, curves, modes=2, latent="kde"),
         "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
         "gp-fixed": lambda: je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),

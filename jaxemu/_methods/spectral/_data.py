@@ -10,7 +10,6 @@ from jaxemu._inputs.columns import by_name
 from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.basis import Space
 from jaxemu._methods.polynomial.curves import Curves
-from jaxemu._model.training import Labelled
 from jaxemu._staging.tracing import Data, float_type, namespace, on_host
 from jaxemu._types import PyTree
 
@@ -54,11 +53,11 @@ def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
     return Trajectories(space, curves, centre, scale, int(lengths.sum()) - seen.sum())
 
 
-def as_given(x: PyTree, y: PyTree) -> tuple[Labelled, Labelled]:
+def as_given(x: PyTree, y: PyTree) -> tuple[Data, Data]:
     """Known data in the caller's units: `(n, d)` shared points or `(R, n, d)`, and `(R, n)` values."""
     values, lengths = _read_values(y)
-    points, names = _read_points(x, lengths)
-    return Labelled(np.array(points[0] if len(points) == 1 else points), names), Labelled(np.array(values))
+    points = _read_points(x, lengths)[0]
+    return points[0] if len(points) == 1 else points, values
 
 
 def _is_list_of_arrays(value: Any) -> bool:

@@ -1,0 +1,5 @@
+"""Whether to trust a model, judged by runs that it has not seen."""
+
+from ._validate import Validation, validate
+
+__all__ = ["Validation", "validate"]

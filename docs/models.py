@@ -2,8 +2,8 @@
 
 import jaxemu
 from jaxemu._analysis.sensitivity import Sensitivity
-from jaxemu._methods.auto._model import Stack
 from jaxemu._analysis.validation import Validation
+from jaxemu._methods.auto._model import Stack
 from jaxemu._methods.glam._model import GeneralisedLambdaModel
 from jaxemu._methods.gp._model import GaussianProcess
 from jaxemu._methods.gp._sequential import LeftOut

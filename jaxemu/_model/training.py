@@ -72,6 +72,13 @@ class Training(eqx.Module):
             y = pd.DataFrame(y, columns=names) if y.ndim == 2 else pd.Series(y, name=names[0])
         return _FITS[self.fit](x, y, **self.options, **{name: a[rows] for name, a in self.per_run.items()})
 
+    def joined(self, model: "Emulator", x: Numbers, y: Numbers) -> "Training":
+        """With more runs, which `model` has already checked."""
+        values = as_array(by_name(y, model._output_names, "y"), "y", missing=True).reshape(
+            -1, *self.y.shape[1:]
+        )
+        return dataclasses.replace(self, x=np.r_[self.x, model._columns.numbers(x)], y=np.r_[self.y, values])
+
     def _portable(self) -> "Training":
         inputs = self.options.get("inputs")
         return (
@@ -122,10 +129,7 @@ def extend(old: "Emulator", new: M, x: Numbers, y: Numbers, **per_run: "Numbers 
     record = training_of(old)
     if record is None or is_traced(new, x, y, per_run):
         return new
-    before, points = len(record.y), old._columns.numbers(x)
-    values = np.reshape(
-        as_array(by_name(y, old._output_names, "y"), "y", missing=True), (-1, *record.y.shape[1:])
-    )
+    before, record = len(record.y), record.joined(old, x, y)
     own, options = dict(record.per_run), dict(record.options)
     for name, given in per_run.items():
         if given is None and name not in own:
@@ -134,8 +138,8 @@ def extend(old: "Emulator", new: M, x: Numbers, y: Numbers, **per_run: "Numbers 
         if isinstance(earlier, bool | np.bool_):  # No one call of the fit describes such runs.
             return new
         later = np.nanmean(earlier) if given is None else np.ravel(np.asarray(given, float))
-        own[name] = np.r_[np.broadcast_to(earlier, before), np.broadcast_to(later, len(values))]
-    return keep(new, Training(record.fit, np.r_[record.x, points], np.r_[record.y, values], options, own))
+        own[name] = np.r_[np.broadcast_to(earlier, before), np.broadcast_to(later, len(record.y) - before)]
+    return keep(new, dataclasses.replace(record, options=options, per_run=own))
 
 
 def refittable(

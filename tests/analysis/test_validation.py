@@ -9,13 +9,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from saved.make import HERE, kept
 from scipy import stats
 
 import jaxemu as je
 from jaxemu._inputs.columns import Columns
 from jaxemu._model.predictive import Predictive, normal
 from jaxemu._model.training import keep_held_out, refittable
+from saved.make import HERE, kept
 
 RUNS = 500
 X = np.random.default_rng(0).uniform(size=(RUNS, 2))

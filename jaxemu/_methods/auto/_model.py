@@ -132,7 +132,5 @@ class Stack(Sequential):
         runs = as_runs(self._columns.numbers(x_new, "x_new"), y_new, minimum=1)
         if (outputs := runs.y[0].size) != len(self._parts):
             raise InputError(f"y_new has {outputs} output(s) but the model has {len(self._parts)}")
-        points = np.asarray(self._columns.numbers(x_new, "x_new"))
-        known = self._columns.frame(points) if record.x.levels or record.x.names else points
-        record = dataclasses.replace(record, x=record.x.joined(known), y=record.y.joined(y_new))
-        return keep(record.refit(np.arange(len(record.y.values))), record)  # pyright: ignore[reportReturnType]
+        record = record.joined(self, x_new, y_new)
+        return keep(record.refit(np.arange(len(record.y)), self), record)  # pyright: ignore[reportReturnType]

@@ -1,6 +1,7 @@
 """What jaxemu's calls return. Only those calls make these; this module lists them for the reference."""
 
 import jaxemu
+from jaxemu._analysis.learning import Study
 from jaxemu._analysis.sensitivity import Sensitivity
 from jaxemu._analysis.validation import Validation
 from jaxemu._methods.auto._model import Stack
@@ -19,6 +20,7 @@ from jaxemu._methods.tt._field import TrainField
 from jaxemu._model.linear import ConditionedField
 from jaxemu.latent._laws import FittedLaw
 from jaxemu.metrics._fields import MomentErrors
+from jaxemu.risk._result import Probability
 from jaxemu.simulators._flow import Flood
 
 # The public names load at first use, and pdoc sees only those that have.
@@ -38,11 +40,13 @@ __all__ = [
     "MomentErrors",
     "PCAField",
     "PolynomialChaos",
+    "Probability",
     "Sensitivity",
     "SobolIndices",
     "SpectralField",
     "Stack",
     "StochasticChaos",
+    "Study",
     "Train",
     "TrainField",
     "TranslatedField",

@@ -6,6 +6,7 @@ from ._lazy import lazy_names as _lazy_names
 
 if TYPE_CHECKING:
     from . import covariance, designs, domains, io, latent, metrics, plot, risk, simulators
+    from ._analysis.learning import active_learning
     from ._analysis.sensitivity import sensitivity
     from ._analysis.validation import validate
     from ._errors import AccuracyWarning, InputError
@@ -28,6 +29,7 @@ __getattr__, __dir__ = _lazy_names(
     modules=["covariance", "designs", "domains", "io", "latent", "metrics", "plot", "risk", "simulators"],
     names={
         "._model.emulator": ["Emulator"],
+        "._analysis.learning": ["active_learning"],
         "._analysis.sensitivity": ["sensitivity"],
         "._errors": ["AccuracyWarning", "InputError"],
         "._inputs.joint": ["Inputs"],
@@ -55,6 +57,7 @@ __all__ = [
     "RandomField",
     "ReplicationError",
     "Report",
+    "active_learning",
     "covariance",
     "designs",
     "domains",

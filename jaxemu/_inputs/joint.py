@@ -283,12 +283,23 @@ def from_scores(
     inputs: Inputs, scores: jax.Array, columns: Columns | None = None, levels: jax.Array | None = None
 ) -> jax.Array:
     """`(n, d)` points from each input's own normal score, whose probabilities are `levels` if those are known."""
-    offsets = [
-        law.offsets(scores[:, i], None if levels is None else levels[:, i])
-        for i, law in enumerate(inputs.laws)
-    ]
+    # Laws of one form are mapped together, so that the compiled code does not grow with their number.
+    groups: dict[object, list[int]] = {}
+    for i, law in enumerate(inputs.laws):
+        groups.setdefault((jax.tree.structure(law), *map(np.shape, jax.tree.leaves(law))), []).append(i)
+    parts = []
+    for group in map(np.array, groups.values()):
+        laws = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(inputs.laws[i] for i in group))
+        own = (
+            (scores, levels)
+            if len(groups) == 1
+            else jax.tree.map(lambda a, i=group: a[:, i], (scores, levels))
+        )
+        parts.append(jax.vmap(InputLaw.offsets, (0, 1, 1), 1)(laws, *own))
+    order = np.argsort(np.concatenate(list(groups.values())))
+    offsets = parts[0] if len(parts) == 1 else jnp.concatenate(parts, axis=1)[:, order]
     anchors, scale = _frames(inputs, columns)
-    return (anchors + jnp.stack(offsets, axis=1)) / scale
+    return (anchors + offsets) / scale
 
 
 @kernel()

@@ -86,6 +86,19 @@ class RandomField(Emulator):
     def _prepared(self) -> Emulator:
         return self if self._is_normal else _Sampled(self, self._fixed_latent())  # pyright: ignore[reportCallIssue]
 
+    @property
+    def _is_sampled(self) -> bool:
+        """Whether the laws at points are those of a fixed sample, for want of a closed form."""
+        return not self._is_normal and type(self)._predictive is RandomField._predictive
+
+    def _given(self, points: jax.Array, noise: jax.Array) -> Predictive:
+        """The law at each point given the latent vector that its own row of standard normal `noise` stands for."""
+        values = jax.vmap(lambda point, latent: self._realize(point[None], latent[None])[0, 0])(
+            points, self.law._transform(noise)
+        )
+        variance = self._noise_variance(points)
+        return normal(values, jnp.zeros_like(values) if variance is None else variance)
+
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         return self._draw(key, points, num, points.shape[:1])
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, column_names
-from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._inputs.columns import Columns, by_name, find_column
 from jaxemu._inputs.joint import Inputs, InputsLike, inputs_for, same_laws
 from jaxemu._staging.tracing import Data
 from jaxemu._types import Numbers, Shape
 
 from .emulator import Emulator
+from .field import RandomField
 from .predictive import Predictive
 
 T = TypeVar("T")
@@ -60,6 +61,15 @@ class View(eqx.Module):
         """The outputs' names, or `y1`, `y2`, ... where there are none, or `y` for a single output."""
         shape = self.output_shape
         return self.output_names or (tuple(f"y{i + 1}" for i in range(shape[0])) if shape else ("y",))
+
+    def output_index(self, output: object) -> int:
+        """The place among the flattened outputs of the one that a caller names or counts."""
+        count = int(np.prod(self.output_shape))
+        if isinstance(output, str):
+            return find_column(self.output_labels, output, "the model's output")
+        if not isinstance(output, int | np.integer) or not -count <= output < count:
+            raise InputError(f"output must be a name or an index below {count}, not {output!r}")
+        return int(output) % count
 
     @property
     def logarithmic(self) -> bool:
@@ -125,6 +135,23 @@ class View(eqx.Module):
     def laws(self, points: jax.Array) -> Predictive:
         """The laws of a new run, with batch shape `(n, *output_shape)`. Call this inside a kernel."""
         return self.model._predictive(points)
+
+    @property
+    def locates(self) -> bool:
+        """Whether `locate` does more than `columns` would, as on a NURBS shape, whose points are parameters."""
+        return type(self.model)._locate is not Emulator._locate
+
+    @property
+    def latent_dimension(self) -> int:
+        """For a field whose `laws` are those of a fixed sample, its number of latent variables; otherwise zero."""
+        model = self.model
+        sampled = isinstance(model, RandomField) and model._is_sampled
+        return model.law.dimension if sampled else 0
+
+    def laws_given(self, points: jax.Array, noise: jax.Array) -> Predictive:
+        """A field's laws at each point given that row of `noise`, `(n, latent_dimension)` standard normals."""
+        assert isinstance(self.model, RandomField)
+        return self.model._given(points, noise)
 
     def draw(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         """`(num, n, *output_shape)` new runs."""

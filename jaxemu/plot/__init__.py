@@ -6,6 +6,7 @@ A function that takes `ax` draws there, or in a new figure, and returns the axes
 from ._ensembles import ensembles, water_cut
 from ._fields import field
 from ._modes import modes, spectrum
+from ._reliability import learning, probability
 from ._runs import bands, calibration, exceedance, noise
 from ._sensitivity import effects, sensitivity
 from ._shapes import shape
@@ -20,9 +21,11 @@ __all__ = [
     "exceedance",
     "field",
     "latent_pairs",
+    "learning",
     "marginals",
     "modes",
     "noise",
+    "probability",
     "sensitivity",
     "shape",
     "sobol",

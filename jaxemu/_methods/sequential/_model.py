@@ -8,10 +8,12 @@ import numpy as np
 from jax import lax
 
 from jaxemu._inputs.checks import as_count, as_key
+from jaxemu._inputs.joint import InputsLike, inputs_for
 from jaxemu._model.emulator import Emulator
 from jaxemu._types import Key, Numbers
 
-from . import _suggest
+from ._suggest import plan
+from ._targets import Region
 
 _DRAWS = 128
 
@@ -45,10 +47,32 @@ class Sequential(Emulator):
         # A covariance from few draws has a low rank, and would be used up by as many exact runs.
         return joint, moments(None)[1] + jnp.diagonal(joint, axis1=1, axis2=2) / _DRAWS**0.5
 
-    def suggest(self, key: Key, *, num: int, candidates: "Numbers | None" = None) -> np.ndarray | jax.Array:
-        """The `(num, d)` runs that most reduce the epistemic variance, averaged over the data's box.
+    def suggest(
+        self,
+        key: Key,
+        *,
+        num: int,
+        candidates: "Numbers | None" = None,
+        threshold: "Numbers | None" = None,
+        inputs: "InputsLike | None" = None,
+        output: int | str | None = None,
+    ) -> np.ndarray | jax.Array:
+        """The `(num, d)` runs that would teach the model most. Each allows for those before it in the batch.
 
-        Each is a new site or a replicate of an old one. With `candidates`, `(m, d)`, new sites are among
-        these and the average is over them.
+        A run is a new site, or for a noisy simulator perhaps a replicate. Integers and categories are valid ones.
+
+        Args:
+            key: For the pool of points that the runs are chosen from.
+            num: How many runs.
+            candidates: `(m, d)` points to choose the new sites from. Without `inputs` or `threshold`, the
+                variance is averaged over them.
+            threshold: Improve the probability of being on either side of this value. Left out, the runs most
+                reduce the average epistemic variance.
+            inputs: The inputs' laws. Left out, they are the model's own, or else uniform on the data's box.
+            output: The name or index of the output that `threshold` belongs to, if there are several.
         """
-        return _suggest.suggest(self, as_key(key), as_count(num, "num"), candidates)
+        known = inputs is not None or (
+            self._columns.inputs is not None and (candidates is None or threshold is not None)
+        )
+        region = Region(inputs_for(self._columns, inputs) if known else None)
+        return plan(self, as_key(key), as_count(num, "num"), region, threshold, output, candidates).x

@@ -1,0 +1,1 @@
+"""Small probabilities of events in independent standard normal variables."""

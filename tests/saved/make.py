@@ -89,6 +89,8 @@ def models():
         "spectral": lambda: je.fit_spectral(x, curves, modes=2, latent="kde"),
         "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
         "gp-fixed": lambda: je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),
+        "gp-rotated": lambda: je.fit_gp(x, noisy, k.Spherical(1.0).rotated(20) + k.Nugget(0.1)),
+        "hetgp-replicates": lambda: je.fit_hetgp(pd.concat([x[:12]] * 2, ignore_index=True), noisy),
         "hetgp": lambda: je.fit_hetgp(x, noisy, transform="log"),
         "hetgp-er-se": lambda: je.fit_hetgp(x, noisy, k.Matern(1.0), method="er-se"),
         "fit": lambda: je.fit(

@@ -8,7 +8,7 @@ from scipy import spatial, special
 
 from jaxemu._errors import AccuracyWarning, InputError
 from jaxemu._inputs.replicates import Replicates
-from jaxemu._methods.gp import GaussianProcess, fit_gp, fit_hetgp
+from jaxemu._methods.gp import GaussianProcess, as_member, fit_gp, fit_hetgp
 from jaxemu._model.bounded import Warp
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import float_type
@@ -74,7 +74,7 @@ def _fit(
     features, cells = design.features(choice.logs), Cells.of(y, support, choice.warp)
     x, numbers = np.asarray(features(design.points)), design.levels.count(0)
     trend = [i for i in range(numbers) if features.rate[i] > 0] if choice.trend else "constant"
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with as_member(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         if noise == "varying":
             model = fit_hetgp(x[rows], cells.value[rows], trend=trend)
         else:

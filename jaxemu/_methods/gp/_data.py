@@ -1,22 +1,31 @@
 """The checks and the standardisation that both fits start with."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import Names, Runs, as_array, column_label
+from jaxemu._inputs.categories import encode, find_levels
+from jaxemu._inputs.checks import Names, Runs, as_array, as_runs, check_paired, column_label, column_names
 from jaxemu._inputs.columns import Columns, find_column, span
 from jaxemu._inputs.standardise import standardise
-from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
+from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Numbers
 from jaxemu.covariance import Covariance
 from jaxemu.covariance._base import as_covariance
 
 from ._families import standardised
+from ._levels import Layout
 from ._search import automatic
-from ._sites import Groups
+from ._sites import Groups, Sites
 
 MAX_INPUTS = 1000
+
+Trend = str | Sequence[int | str] | np.ndarray
+Levels = dict[int, tuple[str, ...]]
 
 
 class Training(NamedTuple):
@@ -26,8 +35,13 @@ class Training(NamedTuple):
     columns: Columns
     active: Data
     """`(d,)`: one for an input that varies, else zero."""
+    ignored: tuple[str, ...]
+    """The inputs that are known not to."""
     points: Data
+    """`(runs, features)`."""
     groups: Groups
+    weights: Data
+    """`(runs,)`: one, or zero for a missing run that a trace could not leave out."""
     values: Data
     """`(runs, k)`."""
     centre: Data
@@ -35,12 +49,24 @@ class Training(NamedTuple):
     trend: tuple[int, ...]
     covariance: Covariance
 
+    @property
+    def layout(self) -> Layout | None:
+        """Which features are levels, if any are."""
+        return Layout.of(self.columns) if self.columns.categorical else None
 
-def transformed(runs: Runs, transform: str | None, name: str = "y") -> Data:
-    """The outputs as `(runs, k)`, on the scale that is modelled."""
-    values = runs.y.reshape(len(runs.y), -1)
+    def sites(self, values: Data) -> Sites:
+        """These `(runs, j)` values, summed up by site."""
+        return self.groups.sites(self.points, values, self.weights)
+
+
+def transformed(runs: Runs, transform: str | None, name: str = "y") -> tuple[Data, Data]:
+    """The outputs as `(runs, k)` on the scale that is modelled, and each run's weight."""
+    values, weights = runs.y.reshape(len(runs.y), -1), np.ones(len(runs.y))
+    if is_traced(values):
+        seen = ~jnp.isnan(values).any(axis=1)
+        values, weights = jnp.where(seen[:, None], values, 1), on_host(seen.astype(values.dtype))
     if transform is None:
-        return values
+        return values, weights
     if isinstance(values, np.ndarray) and (values <= 0).any():
         row, column = np.argwhere(values <= 0)[0]
         place = f", {column_label(runs.outputs, column)}" if runs.outputs or values.shape[1] > 1 else ""
@@ -48,35 +74,86 @@ def transformed(runs: Runs, transform: str | None, name: str = "y") -> Data:
             f"{name} must be positive under transform='log', but is {values[row, column]:g} in row "
             f"{runs.rows[row]}{place}; remove that run, or leave the transform out"
         )
-    return namespace(values).log(values)
+    return namespace(values).log(values), weights
 
 
-def prepare(runs: Runs, values: Data, covariance: Any, trend: Any, *, fixed: bool = False) -> Training:
+def read_runs(x: Numbers, y: Numbers) -> tuple[Runs, Levels]:
+    """The caller's runs with categories as positions, and the levels of each categorical column."""
+    check_paired(x, y)
+    levels = find_levels(x)
+    return as_runs(encode(x, levels, column_names(x), "x"), y), levels
+
+
+def prepare(
+    runs: Runs,
+    levels: Levels,
+    transform: str | None,
+    covariance: object,
+    trend: Trend,
+    *,
+    fixed: bool = False,
+) -> Training:
     """Standardise the runs and group them by site."""
-    x, dimension = runs.x, runs.x.shape[1]
+    x, dimension, (values, weights) = runs.x, runs.x.shape[1], transformed(runs, transform)
     check_limit(dimension, MAX_INPUTS, "the number of columns of x", "give one run a row, one input a column")
-    terms = _trend_inputs(trend, runs.names, dimension)
+    linear = _trend_inputs(trend, runs.names, dimension)
     origin, scale, varies = span(x)
     points = namespace(x).where(varies[None, :], (x - origin[None, :]) / scale[None, :], 0)
-    groups = Groups.of(points)
+    groups, columns = Groups.of(points), Columns.of(origin, scale, runs.names, x).described(levels)
+    layout, active, sites = Layout.of(columns), varies.astype(points.dtype), None
+    check_limit(len(layout.column), MAX_INPUTS, "the number of inputs and levels in x", "merge rare levels")
     if isinstance(points, np.ndarray):
-        _check_design(points[np.unique(groups.site, return_index=True)[1]], [i for i in terms if varies[i]])
-    columns = Columns.of(origin, scale, runs.names, x)
+        distinct = points[np.unique(groups.site, return_index=True)[1]]
+        sites = np.asarray(layout.features(columns, active, distinct))
+        _check_design(sites, list(layout.trend([i for i in linear if varies[i]], None)))
+    terms = layout.trend(list(linear), sites)
+    ignored = () if is_traced(varies) else tuple(np.array(columns.labels)[~on_host(varies)].tolist())
+    if is_traced(weights) or not weights.all():
+        columns, active, points = _spanning_the_seen(columns, points, weights)
 
     xp = namespace(values)
-    standard, centre, sd = standardise(values, axis=0)
+    standard, centre, sd = standardise(values, xp.broadcast_to(weights[:, None] > 0, values.shape), axis=0)
     unit = xp.where(sd > 0, sd, xp.where(centre == 0, 1, xp.abs(centre)))
 
     if covariance is None:
         if fixed:
             raise InputError("fixed=True holds the covariance as given, so it needs covariance=")
-        prior = automatic(dimension)
+        prior = automatic(len(layout.column))
     else:
         prior = standardised(as_covariance(covariance, dimension), columns, fixed)
-    return Training(runs, columns, to_device(varies), points, groups, standard, centre, unit, terms, prior)
+    features = layout.features(columns, active, points)
+    return Training(
+        runs,
+        columns,
+        to_device(active),
+        ignored,
+        features,
+        groups,
+        weights,
+        standard,
+        centre,
+        unit,
+        terms,
+        prior,
+    )
 
 
-def _trend_inputs(trend: Any, names: Names, dimension: int) -> tuple[int, ...]:
+def _spanning_the_seen(columns: Columns, points: Data, weights: Data) -> tuple[Columns, Data, Data]:
+    """Standardise again, as if the missing runs had been left out. Also gives which inputs vary."""
+    points = to_device(points)
+    points = jnp.where(weights[:, None] > 0, points, points[jnp.argmax(weights)][None, :])
+    origin, scale, varies = span(points)
+    active = varies.astype(points.dtype)
+    columns = dataclasses.replace(
+        columns,
+        fine_origin=columns.fine_origin + columns.scale * origin,
+        scale=columns.scale * scale,
+        extent=jnp.stack([-active, active]),
+    )
+    return columns, on_host(active), on_host((points - origin[None, :]) / scale[None, :])
+
+
+def _trend_inputs(trend: object, names: Names, dimension: int) -> tuple[int, ...]:
     if isinstance(trend, str) and trend in ("constant", "linear"):
         return tuple(range(dimension)) if trend == "linear" else ()
     if not isinstance(trend, list | tuple | range | np.ndarray):
@@ -84,7 +161,7 @@ def _trend_inputs(trend: Any, names: Names, dimension: int) -> tuple[int, ...]:
             f"trend must be 'constant', 'linear' or a list of the inputs that have a linear term, not {trend!r}"
         )
 
-    def position(item: Any) -> int:
+    def position(item: object) -> int:
         if isinstance(item, str) and names:
             return find_column(names, item, "x")
         if (
@@ -130,7 +207,7 @@ def check_agreement(groups: Groups, values: Data, rows: np.ndarray) -> None:
         )
 
 
-def known_noise(noise: Any, runs: Runs) -> Data:
+def known_noise(noise: Numbers, runs: Runs) -> Data:
     """`(runs,)` noise variances from one for all or one for each of the caller's rows."""
     variances = as_array(noise, "noise", missing=True)
     total = len(runs.rows) + runs.missing
@@ -146,7 +223,7 @@ def known_noise(noise: Any, runs: Runs) -> Data:
     return variances
 
 
-def tolerance(tol: Any) -> float | None:
+def tolerance(tol: object) -> float | None:
     """The optimiser's tolerance in nats."""
     if tol is None:
         return None

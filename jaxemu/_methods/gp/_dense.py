@@ -45,7 +45,7 @@ def _solution(factor: jax.Array, prior: Prior, values: jax.Array) -> kriging.Sol
 class Dense(Solver):
     """Time is the cube of the number of sites, and memory its square."""
 
-    mean: Surface  # pyright: ignore[reportIncompatibleVariableOverride]
+    mean: Surface  # pyright: ignore[reportIncompatibleVariableOverride, reportIncompatibleMethodOverride]
     present: jax.Array  # pyright: ignore[reportIncompatibleVariableOverride]
     values: jax.Array  # pyright: ignore[reportIncompatibleVariableOverride]
     noise: jax.Array  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -83,8 +83,17 @@ class Dense(Solver):
         factor, share = stable_cholesky(covariance._matrix(points, points), noise, present, unit)
         solution = _solution(factor, prior, values)
         mean = Surface(covariance, points, solution.weights, solution.coefficients, trend)
-        parts = (factor, solution.white_basis, solution.trend_factor)
-        return cls(mean, present, values, noise, *parts, scale), solution.misfit, share  # pyright: ignore[reportCallIssue]
+        posterior = cls(
+            mean=mean,
+            present=present,
+            values=values,
+            noise=noise,
+            factor=factor,
+            white_basis=solution.white_basis,
+            trend_factor=solution.trend_factor,
+            scale=scale,
+        )
+        return posterior, solution.misfit, share
 
     @property
     def prior(self) -> Prior:

@@ -10,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxemu._errors import InputError
 from jaxemu._inputs.columns import Columns
+from jaxemu._inputs.replicates import resolution
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced
-from jaxemu.covariance import Covariance, Exponential, Gaussian, Matern, PowerExponential
-from jaxemu.covariance._base import Constant, Product, Sum
+from jaxemu.covariance import Covariance, Exponential, Gaussian, Matern, Nugget, PowerExponential, Spherical
+from jaxemu.covariance._base import Constant, Product, Rotated, Sum
 from jaxemu.covariance._stationary import Stationary
 from jaxemu_kernels.gp import correlation, gram
+
+from ._levels import Layout
 
 
 class Family(NamedTuple):
@@ -73,7 +77,7 @@ class Held(Covariance):
     def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
         def restore(points: jax.Array) -> jax.Array:
             rows = points.reshape(-1, points.shape[-1])
-            if isinstance(self.covariance, Stationary):  # The origin would only cost digits.
+            if self.covariance._is_stationary:  # The origin would only cost digits.
                 return (rows * self.columns.scale[None, :]).reshape(points.shape)
             return jnp.asarray(self.columns.restore(rows)).reshape(points.shape)
 
@@ -83,51 +87,120 @@ class Held(Covariance):
         return self
 
 
-def _map(function: Callable[[Any], Any], covariance: Covariance) -> Covariance:
-    """Apply `function` to each term and factor."""
+@saved("gp.turned")
+class Turned(Covariance):
+    """A rotated covariance on standardised inputs, whose axes must first be given back their proportions."""
+
+    covariance: Covariance
+    angles: jax.Array
+    """In radians."""
+    aspect: jax.Array
+    """Each input's scale over the geometric mean of all, which is the unit of the inner lengthscales."""
+
+    @property
+    def in_degrees(self) -> Rotated:
+        return Rotated(self.covariance, jnp.degrees(self.angles))
+
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        gaps = self.in_degrees._along_axes((a - b) * self.aspect.reshape((1,) * (a.ndim - 1) + (-1,)))
+        return self.covariance._pairs(gaps, jnp.zeros_like(gaps))
+
+    def _bound(self, dimension: int) -> Covariance:
+        return self
+
+
+@saved("gp.nugget")
+class SiteNugget(Nugget):
+    """A nugget on standardised inputs, where a point is a site if it is within rounding of it."""
+
+    def _pairs(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        distance = correlation.total([jnp.abs(a[..., i] - b[..., i]) for i in range(a.shape[-1])])
+        return jnp.where(distance <= resolution(), self.variance, 0)
+
+
+def _map(function: Callable[[Any], Covariance], covariance: Covariance) -> Covariance:
+    """Apply `function` to each term and factor, and to a rotation after its parts."""
     if isinstance(covariance, Sum | Product):
         return type(covariance)(_map(function, covariance.first), _map(function, covariance.second))
+    if isinstance(covariance, Turned):
+        covariance = _with(covariance, covariance=_map(function, covariance.covariance))
     return function(covariance)
 
 
-def _with(covariance: Any, **fields: Any) -> Any:
+def _with(covariance: Any, /, **fields: Any) -> Any:
     return eqx.tree_at(lambda k: [getattr(k, name) for name in fields], covariance, list(fields.values()))
 
 
 def standardised(covariance: Covariance, columns: Columns, fixed: bool) -> Covariance:
-    """A caller's covariance on standardised inputs, with one lengthscale an input."""
+    """A caller's covariance on a process's features, with one lengthscale for each."""
+    layout = Layout.of(columns)
+    column = np.array(layout.column)
 
-    def convert(part: Covariance) -> Covariance:
+    def convert(part: Covariance, scale: jax.Array) -> Covariance:
+        if isinstance(part, Nugget):
+            return (
+                SiteNugget(part.variance)
+                if not fixed
+                else Held(SiteNugget(part.variance), Columns.plain(len(column)))
+            )
+        if isinstance(part, Constant) and not fixed:
+            return part
         if isinstance(part, Stationary) and not fixed:
-            return _with(part, lengthscale=part.lengthscale / columns.scale)
-        return part if isinstance(part, Constant) and not fixed else Held(part, columns)
+            part = _with(part, lengthscale=part.lengthscale / scale)
+            if not layout.categorical:
+                return part
+            part = jax.tree.map(
+                lambda leaf: leaf[column] if leaf.size == len(scale) and leaf.ndim else leaf, part
+            )
+            if isinstance(part, Stationary) and not isinstance(part, Spherical):
+                return _with(part, lengthscale=jnp.where(layout.indicators, 1, part.lengthscale))
+        if layout.categorical:
+            raise InputError(
+                "x has a categorical column, which needs a lengthscale fitted for each level; leave covariance "
+                "out, or give a Matern, Gaussian, Exponential or PowerExponential, unrotated and not fixed"
+            )
+        if isinstance(part, Rotated) and part._is_stationary and not fixed:
+            common = jnp.full_like(scale, jnp.exp(jnp.log(scale).mean()))
+            inner = _map(lambda inner: convert(inner, common), part.covariance)
+            return Turned(inner, jnp.radians(part.degrees), scale / common)
+        return Held(part, columns)
 
-    return _map(convert, covariance)
+    return _map(lambda part: convert(part, columns.scale), covariance)
 
 
-def in_user_units(covariance: Covariance, columns: Columns, scale: jax.Array) -> Covariance:
-    """The inverse of `standardised`, times `scale`."""
-
-    def convert(part: Covariance) -> Covariance:
-        if isinstance(part, Chosen) and not is_traced(part.family):
-            family = FAMILIES[round(float(part.family))]
-            if math.isinf(family.nu):
-                part = Gaussian(part.lengthscale * math.sqrt(2), part.variance)
-            else:
-                part = Matern(part.lengthscale, part.variance, family.nu, family.separable)
-        if isinstance(part, Stationary | Chosen):
-            return _with(part, lengthscale=part.lengthscale * columns.scale)
-        return part.covariance if isinstance(part, Held) else part
-
-    return scaled(_map(convert, covariance), scale)
+def in_user_units(covariance: Covariance, scale: jax.Array) -> Covariance:
+    """The inverse of `standardised`, given the size of each feature's unit."""
+    if isinstance(covariance, Sum | Product):
+        return type(covariance)(
+            in_user_units(covariance.first, scale), in_user_units(covariance.second, scale)
+        )
+    if isinstance(covariance, Turned):
+        inner, degrees = (
+            in_user_units(covariance.covariance, scale / covariance.aspect),
+            covariance.in_degrees.degrees,
+        )
+        if len(scale) == 2 and isinstance(inner, Stationary) and not isinstance(inner, PowerExponential):
+            degrees += 90 * jnp.argmax(inner.lengthscale).astype(degrees.dtype)  # The long axis comes first.
+            inner = _with(inner, lengthscale=jnp.sort(inner.lengthscale)[::-1])
+        return Rotated(inner, degrees % 180 if degrees.size == 1 else degrees)
+    if isinstance(covariance, Chosen) and not is_traced(covariance.family):
+        family = FAMILIES[round(float(covariance.family))]
+        if math.isinf(family.nu):
+            covariance = Gaussian(covariance.lengthscale * math.sqrt(2), covariance.variance)
+        else:
+            covariance = Matern(covariance.lengthscale, covariance.variance, family.nu, family.separable)
+    if isinstance(covariance, Stationary | Chosen):
+        return _with(covariance, lengthscale=covariance.lengthscale * scale)
+    covariance = covariance.covariance if isinstance(covariance, Held) else covariance
+    return Nugget(covariance.variance) if isinstance(covariance, SiteNugget) else covariance
 
 
 def scaled(covariance: Covariance, factor: jax.Array) -> Covariance:
     """`factor` times a covariance, kept in its own class where that has a variance."""
-    if isinstance(covariance, Stationary | Chosen | Constant):
+    if isinstance(covariance, Stationary | Chosen | Constant | Nugget):
         return _with(covariance, variance=covariance.variance * factor)
-    if isinstance(covariance, Held):
-        return Held(scaled(covariance.covariance, factor), covariance.columns)
+    if isinstance(covariance, Held | Turned | Rotated):
+        return _with(covariance, covariance=scaled(covariance.covariance, factor))
     if isinstance(covariance, Sum):
         return Sum(scaled(covariance.first, factor), scaled(covariance.second, factor))
     if isinstance(covariance, Product):
@@ -144,14 +217,18 @@ def describe(covariance: Covariance) -> str:
         return f"({describe(covariance.first)} {sign} {describe(covariance.second)})"
     if isinstance(covariance, Held):
         return describe(covariance.covariance)
+    if isinstance(covariance, Turned | Rotated):
+        return f"rotated {describe(covariance.covariance)}"
+    if isinstance(covariance, Nugget):
+        return "nugget"
     name = f"Matérn {covariance.nu:g}" if isinstance(covariance, Matern) else type(covariance).__name__
     return f"separable {name}" if getattr(covariance, "separable", False) else name
 
 
 def _free(part: Covariance) -> list[str]:
-    if not isinstance(part, Stationary | Chosen | Constant):
+    if not isinstance(part, Stationary | Chosen | Constant | Nugget | Turned):
         return []
-    return [name for name in ("lengthscale", "variance", "power") if hasattr(part, name)]
+    return [name for name in ("lengthscale", "variance", "power", "angles") if hasattr(part, name)]
 
 
 def pack(covariance: Covariance) -> tuple[list[jax.Array], np.ndarray]:
@@ -162,7 +239,7 @@ def pack(covariance: Covariance) -> tuple[list[jax.Array], np.ndarray]:
         for name in _free(part):
             value = getattr(part, name).reshape(-1)
             ratio = value / (2 - jnp.minimum(value, 1.99)) if name == "power" else value
-            values.append(jnp.log(ratio))
+            values.append(value if name == "angles" else jnp.log(ratio))
             names.extend([name] * value.size)
         return part
 
@@ -179,7 +256,9 @@ def unpack(template: Covariance, position: jax.Array) -> Covariance:
         for name in _free(part):
             old = getattr(part, name)
             value = position[used : used + old.size].reshape(old.shape)
-            part = _with(part, **{name: 2 * jax.nn.sigmoid(value) if name == "power" else jnp.exp(value)})
+            if name != "angles":
+                value = 2 * jax.nn.sigmoid(value) if name == "power" else jnp.exp(value)
+            part = _with(part, **{name: value})
             used += old.size
         return part
 

@@ -1,6 +1,7 @@
 """`fit_hetgp`: the published ways to learn varying noise, and the default that cross-validates its own."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,33 +10,36 @@ import numpy as np
 from jax import lax
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import as_choice, as_count, as_runs
+from jaxemu._inputs.checks import as_choice, as_count
 from jaxemu._model.training import refittable
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Flag, Numbers, PyTree
+from jaxemu.covariance import Covariance
 from jaxemu_kernels.staging import kernel
 
-from ._data import Training, prepare, tolerance, transformed
-from ._fit import Part, build, stack, without_copies
+from ._build import Part, build, stack
+from ._data import Training, Trend, prepare, read_runs, tolerance
+from ._fit import without_copies
 from ._likelihood import Problem
 from ._model import GaussianProcess
-from ._noise import Learned, Noise, learn
+from ._noise import EVIDENCE, Learned, Noise, learn
 from ._posterior import Fitted, fitted
+from ._scatter import site_factors
 from ._search import Found, default_tolerance, refine, search
 from ._sites import Sites
+from ._solver import Surface
 
 MAX_OUTPUTS = 256
 MAX_FACTOR_ENTRIES = 2**29
-_EVIDENCE = 2.0
-"""Nats of leave-one-out score by which varying noise must beat constant noise."""
 
 
 @refittable()
 def fit_hetgp(
-    x: Any,
-    y: Any,
-    covariance: Any = None,
-    trend: Any = "constant",
+    x: Numbers,
+    y: Numbers,
+    covariance: Covariance | Callable[..., jax.Array] | None = None,
+    trend: Trend = "constant",
     transform: str | None = None,
     method: str = "auto",
     *,
@@ -45,7 +49,8 @@ def fit_hetgp(
     """Fit a Gaussian process whose noise varies with the inputs, from runs with or without replicates.
 
     Args:
-        x: `(n, d)` inputs, one run a row. Equal rows are replicates.
+        x: `(n, d)` inputs, one run a row. Equal rows are replicates. A column of text or of pandas categories
+            is categorical.
         y: `(n,)`, or `(n, k)`. Each output gets its own process, and the outputs of a run are correlated.
             A row with NaN is left out.
         covariance: The family to fit, as in `fit_gp`. Left out, cross-validation chooses.
@@ -57,7 +62,7 @@ def fit_hetgp(
         iterations: How often `"er-se"` takes its steps 2 and 3.
         tol: Stop each search when a step promises fewer nats than this.
 
-    The fit works under `jit`, `vmap` and `grad`.
+    It warns where the runs' scatter is plainly not normal. The fit works under `jit`, `vmap` and `grad`.
 
     >>> import numpy as np, jaxemu as je
     >>> x = np.linspace(0, 1, 120)
@@ -71,25 +76,25 @@ def fit_hetgp(
     iterations, tol = as_count(iterations, "iterations"), tolerance(tol)
     if iterations > 1 and method != "er-se":
         raise InputError(f"iterations applies to method='er-se' only, not {method!r}; leave it out")
-    runs = as_runs(x, y)
-    values = transformed(runs, transform)
-    outputs, remedy = values.shape[1], "fit the outputs in groups, or use fit_gp, where they share one factor"
+    runs, levels = read_runs(x, y)
+    outputs, remedy = runs.y[0].size, "fit the outputs in groups, or use fit_gp, where they share one factor"
     check_limit(outputs, MAX_OUTPUTS, "the number of columns of y", remedy)
-    training = prepare(runs, values, covariance, trend)
+    training = prepare(runs, levels, transform, covariance, trend)
     check_limit(outputs * training.groups.size**2, MAX_FACTOR_ENTRIES, "outputs times sites squared", remedy)
-    if method == "pr-se" and not is_traced(training.groups.site):
-        replicated = int((np.bincount(training.groups.site) > 1).sum())
-        if replicated < 2:
-            raise InputError(
-                f"method='pr-se' needs replicates at two or more sites, but x has them at {replicated}; "
-                "repeat some rows of x, or use method='er-se' or 'auto', which need none"
-            )
+    site = training.groups.site
+    replicated = len(site) if is_traced(site) else int((np.bincount(site) > 1).sum())
+    if method == "pr-se" and replicated < 2:
+        raise InputError(
+            f"method='pr-se' needs replicates at two or more sites, but x has them at {replicated}; "
+            "repeat some rows of x, or use method='er-se' or 'auto', which need none"
+        )
 
-    def one(column: Data) -> tuple[Part, Any]:
-        sites, shape = without_copies(training.groups.sites(training.points, column[:, None]), True)
-        problem = Problem(training.covariance, sites, shape, training.trend)
+    def one(column: Data) -> tuple[Part, jax.Array | None]:
+        sites, shape = without_copies(training.sites(column[:, None]), True)
+        problem = Problem(training.covariance, sites, shape, training.trend, layout=training.layout)
         if method == "auto":
-            return _auto(problem, tol)
+            ends = to_device(namespace(column).stack([column.min(), column.max()]))
+            return _auto(problem, ends, tol, replicated=replicated > 0)
         if method == "pr-se":
             return _partial_replication(problem, tol), None
         if method == "er-se":
@@ -100,26 +105,26 @@ def fit_hetgp(
         parts, gains = lax.map(one, to_device(training.values.T))
     else:
         parts, gains = stack([one(training.values[:, i]) for i in range(outputs)])
-    entries: dict[str, Any] = {"method": method, "transform": transform}
+    entries: dict[str, PyTree] = {"method": method, "transform": transform}
     if gains is not None:
         gains, inflation = on_host((gains, parts.inflation))
         if not is_traced(gains):
-            kinds = tuple("varying" if gain > _EVIDENCE else "constant" for gain in gains)
+            kinds = tuple("varying" if gain > EVIDENCE else "constant" for gain in gains)
             entries["noise"] = kinds if outputs > 1 else kinds[0]
         pick = slice(None) if runs.y.ndim == 2 else 0
         entries |= {"varying_noise_gain": gains[pick], "epistemic_inflation": inflation[pick]}
-    return build("Heteroscedastic Gaussian process", training, parts, transform, None, **entries)
+    return build("Heteroscedastic Gaussian process", training, parts, entries, transform=transform)
 
 
 def _with_shape(problem: Problem, shape: jax.Array) -> Problem:
     return eqx.tree_at(lambda p: p.shape, problem, shape)
 
 
-def _final(problem: Problem, found: Found, noise: Noise | None, converged: Any) -> Part:
+def _final(problem: Problem, found: Found, noise: Noise | None, converged: Flag) -> Part:
     fit = fitted(problem, found)
     nugget, shape, searched, converged = on_host((fit.nugget, problem.shape, found.converged, converged))
     level = to_device(nugget * namespace(shape).where(shape.max() > 0, 1.0, 0.0))
-    final = Noise(level) if noise is None else eqx.tree_at(lambda n: n.level, noise, level)
+    final = dataclasses.replace(noise or Noise(level), level=level, floor=fit.floor)
     return Part(fit, found._replace(converged=searched & converged), final, nugget * shape, np.ones(()))
 
 
@@ -127,6 +132,7 @@ def _final(problem: Problem, found: Found, noise: Noise | None, converged: Any) 
 def _normalised(problem: Problem, field: Fitted) -> tuple[Problem, Noise]:
     """The problem whose noise is the exponential of a secondary process, scaled to a mean of one."""
     sites, surface = problem.sites, field.posterior.mean
+    assert isinstance(surface, Surface)
     level = jax.nn.logsumexp(surface(sites.points)[:, 0], b=sites.present / sites.present.sum())
     noise = Noise(field.nugget, eqx.tree_at(lambda s: s.coefficients, surface, surface.coefficients - level))
     return _with_shape(problem, problem.shape * noise.shape(sites.points)), noise
@@ -140,7 +146,14 @@ def _secondary(
     δ is above `least`. The paper keeps it above one, without which single squared residuals get interpolated.
     """
     progress.step("fitting the noise")
-    logs = Problem(problem.covariance, sites, to_device(np.ones(len(sites.counts))), (), least=least)
+    logs = Problem(
+        problem.covariance,
+        sites,
+        to_device(np.ones(len(sites.counts))),
+        (),
+        least=least,
+        layout=problem.layout,
+    )
     found = search(logs, tol)
     return *_normalised(problem, fitted(logs, found)), found.converged
 
@@ -172,41 +185,55 @@ def _enhanced_replication(
     part = _final(problem, search(problem, tol), None, True)
     for _ in range(iterations):
         squares = (column[:, None] - training.groups.spread(on_host(_fitted_means(part.fit)))) ** 2  # Eq. 3
-        logs = namespace(squares).log(squares + 1e-10 * squares.mean() + 1e-30)
-        varying, noise, converged = _secondary(
-            problem, training.groups.sites(training.points, logs), 1.0, tol
+        logs = namespace(squares).log(
+            squares + 1e-10 * (training.weights @ squares).sum() / training.weights.sum() + 1e-30
         )
+        varying, noise, converged = _secondary(problem, training.sites(logs), 1.0, tol)
         converged = on_host(converged) & part.found.converged
         part = _final(varying, refine(varying, part.found, tol), noise, converged)
     return part
 
 
-def _auto(problem: Problem, tol: float | None) -> tuple[Part, jax.Array]:
+def _auto(
+    problem: Problem, ends: jax.Array, tol: float | None, *, replicated: bool
+) -> tuple[Part, jax.Array]:
     found = search(problem, tol)
     first = fitted(problem, found)
     progress.step("fitting the noise")
-    noise_tol = to_device(min(default_tolerance(len(problem.shape)), 1e-3) if tol is None else tol)
-    learned = learn(problem.sites, first, first, noise_tol)
+    noise_tol = to_device(default_tolerance(problem) if tol is None else tol)
+    learned = learn(problem.sites, ends, first, first, noise_tol)
     gain = learned.gain
     # Residuals under constant noise are too large where the noise is low, so the noise is learned twice.
-    if is_traced(gain) or on_host(gain) > _EVIDENCE:
-        learned = learn(problem.sites, first, fitted(_adopt(problem, learned, gain)[0], found), noise_tol)
-    varying, learned = _adopt(problem, learned, gain)
+    if is_traced(gain) or on_host(gain) > EVIDENCE:
+        second = fitted(_adopt(problem, first, learned, gain, replicated)[0], found)
+        learned = learn(problem.sites, ends, first, second, noise_tol)
+    varying, learned = _adopt(problem, first, learned, gain, replicated)
     part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
     fit, inflation, unseen = _calibrate(varying, part.fit, learned.unseen)
     return part._replace(fit=fit, inflation=inflation, unseen=unseen), gain
 
 
-@kernel()
-def _adopt(problem: Problem, learned: Learned, gain: jax.Array) -> tuple[Problem, Learned]:
-    """The problem with the learned noise if cross-validation prefers it, and else with constant noise."""
-    better = (gain > _EVIDENCE) & (problem.shape > 0).any()
+@kernel("replicated")
+def _adopt(
+    problem: Problem, first: Fitted, learned: Learned, gain: jax.Array, replicated: bool
+) -> tuple[Problem, Learned]:
+    """The problem with the learned noise if cross-validation prefers it, and else with constant noise.
+
+    Replicated sites may then depart from either.
+    """
+    better, sites = (gain > EVIDENCE) & (problem.shape > 0).any(), problem.sites
     noise = eqx.tree_at(
-        lambda n: (n.surface.weights, n.surface.coefficients, n.spread),
+        lambda n: (n.surface.weights, n.surface.coefficients, n.spread, n.least),
         learned.noise,
         replace_fn=lambda leaf: jnp.where(better, leaf, 0),
     )
-    shape, unseen = (problem.shape * jnp.where(better, value, 1) for value in (learned.shape, learned.unseen))
+    shape, unseen = (jnp.where(better, value, 1) for value in (learned.shape, learned.unseen))
+    if replicated:
+        scatter = sites.scatter[:, 0] / (first.posterior.scale[0] * (first.nugget + first.floor))
+        factors = site_factors(sites, scatter, shape, unseen, noise.least)
+        noise = dataclasses.replace(noise, factors=factors)
+        shape, unseen = shape * factors(sites.points), unseen * factors.elsewhere
+    shape, unseen = problem.shape * shape, problem.shape * unseen
     return _with_shape(problem, shape), Learned(noise, shape, unseen, gain, learned.converged | ~better)
 
 
@@ -217,7 +244,7 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted
     Returns the fit at its new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
     """
     sites, present, scale = problem.sites, problem.sites.present, fit.posterior.scale
-    counts, noise = jnp.maximum(sites.counts, 1), fit.nugget * unseen
+    counts, noise = jnp.maximum(sites.counts, 1), fit.nugget * unseen + fit.floor
     squares, scatter = fit.residual[:, 0] ** 2 / scale[0], sites.scatter[:, 0] / scale[0]
     repeats = sites.counts - present
 
@@ -234,7 +261,7 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted
 
     epistemic_factor, noise_factor = jnp.exp(lax.fori_loop(0, 30, step, jnp.zeros(2, scale.dtype)))
     # The hyperparameters have seen every site, so leave-one-out errors are still a little too small.
-    inputs = (sites.points != 0).any(axis=0).sum().astype(scale.dtype)
+    inputs = problem.inputs
     optimism = 2 * (inputs + 2) / present.sum()  # Akaike's count, as a share of the variance.
     variance = epistemic_factor * fit.epistemic + noise_factor * noise / counts
     extra = optimism * present.sum() / (present @ (fit.epistemic / variance))
@@ -244,4 +271,4 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted
     # Below ten sites an input, the lengthscales overfit in a way that leaving one site out cannot show. Of many
     # inputs few are taken to matter. The rule is empirical; `bench.studies.hetgp` checks it on random functions.
     sparsity = 10 * jnp.minimum(inputs, 4 * jnp.log1p(inputs)) / present.sum()
-    return fit, jnp.clip(sparsity, 1, 10) * (epistemic_factor + extra) / noise_factor, noise
+    return fit, jnp.clip(sparsity, 1, 10) * (epistemic_factor + extra) / noise_factor, fit.nugget * unseen

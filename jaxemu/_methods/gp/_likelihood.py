@@ -13,6 +13,7 @@ from jaxemu.covariance import Covariance
 
 from ._dense import Dense
 from ._families import pack, scaled, unpack
+from ._levels import Layout
 from ._sites import Sites
 from ._solver import Prior, Solver, basis, jitter
 
@@ -31,6 +32,10 @@ class Problem(eqx.Module):
     the covariance's size. `"fixed"`: the covariance is as given. `"known"`: so is the noise."""
     least: jax.Array | float = 0.0
     """A lower bound on δ."""
+    layout: Layout | None = eqx.field(static=True, default=None)
+    """Which features are the levels of one input, if any are."""
+    caution: jax.Array | float = 1.0
+    """From one, where a short lengthscale may be chance, to zero, where the lengthscales are to be estimated."""
     solver: type[Solver] = eqx.field(static=True, default=Dense)
 
     @property
@@ -53,22 +58,40 @@ class Problem(eqx.Module):
         """What each hyperparameter is."""
         return np.append(pack(self.covariance)[1], "noise")
 
+    @property
+    def inputs(self) -> jax.Array:
+        """How many inputs vary, or one if none does."""
+        varies = (self.sites.points != 0).any(axis=0).astype(self.shape.dtype)
+        return jnp.maximum((varies @ self.layout.averaging(varies.dtype) if self.layout else varies).sum(), 1)
+
     def typical(self) -> jax.Array:
         """Hyperparameters to start from. Distances in a design grow as the root of its number of inputs."""
         names, dtype = self.names, self.shape.dtype
-        inputs = (self.sites.points != 0).any(axis=0).sum().astype(dtype)
         others = np.select([names == "power", names == "noise"], [1.5, -3.0], 0.0).astype(dtype)
-        return jnp.where(names == "lengthscale", jnp.log(jnp.maximum(inputs, 1)) / 2, others)
+        return jnp.where(names == "lengthscale", jnp.log(self.inputs) / 2, others)
 
     def penalty(self, position: jax.Array) -> jax.Array:
         """A weak negative log prior, which keeps an idle parameter's optimum finite.
 
-        Each halving of a short lengthscale costs about two nats, so that chance does not switch an input on.
+        With caution, each halving of a short lengthscale costs about two nats, so that chance does not switch an
+        input on. Without, that starts only well below the sites' spacing, where a process turns into noise.
         """
         names, offset = self.names, position - self.typical()
-        lengths = (offset - 2) ** 2 / 8 + 2 * jnp.log1p(jnp.exp(1.5 - offset))
+        lengths, total = (
+            offset[np.flatnonzero(names == "lengthscale")].reshape(-1, self.sites.points.shape[1]),
+            0,
+        )
+        if (
+            self.layout
+        ):  # The levels of one input have about the same lengthscale, unless the data say otherwise.
+            means = lengths @ self.layout.averaging(offset.dtype)
+            lengths, total = means, ((lengths - means[:, np.array(self.layout.column)]) ** 2).sum() / 4
+        cautious = (lengths - 2) ** 2 / 8 + 2 * jnp.log1p(jnp.exp(1.5 - lengths))
+        shortest = -jnp.log(self.sites.present.sum()) / self.inputs - 1.5
+        free = (lengths + 1) ** 2 / 12 + jnp.log1p(jnp.exp(2 * (shortest - lengths)))
         others = offset**2 / np.where(names == "power", 8, 50).astype(offset.dtype)
-        return jnp.where(names == "lengthscale", lengths, others).sum()
+        total += (self.caution * cautious + (1 - self.caution) * free).sum()
+        return total + jnp.where(names == "lengthscale", 0, others).sum()
 
 
 def freedom(sites: Sites, trend: tuple[int, ...]) -> jax.Array:

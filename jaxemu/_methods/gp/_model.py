@@ -1,38 +1,42 @@
 """The fitted Gaussian process."""
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import gammaln
 
 from jaxemu._errors import check_limit
 from jaxemu._inputs import tfp
-from jaxemu._inputs.checks import Names
+from jaxemu._inputs.checks import Names, as_key
 from jaxemu._inputs.columns import Columns, by_name
 from jaxemu._methods.sequential import Sequential
 from jaxemu._model.distribution import as_distribution
 from jaxemu._model.emulator import Emulator, whole_law
+from jaxemu._model.latent_law import as_draws
 from jaxemu._model.predictive import LogNormal, Predictive, Scaled, UnitStudent
 from jaxemu._model.report import Report
 from jaxemu._model.training import extend
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import to_device
-from jaxemu._types import Distribution, PyTree, Shape
+from jaxemu._types import Distribution, Key, Numbers, PyTree, Shape
 from jaxemu.covariance import Covariance
 from jaxemu_kernels import safe
-from jaxemu_kernels.gp import kriging
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, map_blocks
 
-from . import _sequential
-from ._families import in_user_units
+from . import _mixing, _sequential
+from ._families import in_user_units, scaled
+from ._levels import Layout
 from ._noise import Noise
-from ._paths import draw_path, white_size
+from ._paths import draw_errors, draw_path, white_size
 from ._sites import spread_subset
 from ._solver import Predictor, Solver
+
+_MAX_JOINT_ENTRIES = 2**26
 
 
 @saved("gp.process")
@@ -40,7 +44,7 @@ class GaussianProcess(Sequential):
     """What `fit_gp` and `fit_hetgp` return.
 
     `noise_variance`, `epistemic_variance`, `epistemic_covariance`, `prior_covariance` and `leave_one_out` are on
-    the transformed scale. All else is in the units of `y`. Draws at different points are independent.
+    the transformed scale. All else is in the units of `y`.
     """
 
     _columns: Columns  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -56,19 +60,25 @@ class GaussianProcess(Sequential):
     _dof: jax.Array | None
     """Of the Student-t posterior, or `None` for a normal one."""
     _mixing: jax.Array | None
-    """The Cholesky factor of the outputs' correlation."""
+    """The outputs' correlation, as `_mixing.py` holds it."""
     report: Report  # pyright: ignore[reportIncompatibleVariableOverride]
     _transform: str | None = eqx.field(static=True)
     _outputs: Names = eqx.field(static=True)
     _several: bool = eqx.field(static=True)
     """Whether `y` had an axis of outputs."""
+    _whole_draws: bool = eqx.field(static=True, default=False)
+    """Whether `sample` is joint over the points."""
 
     @property
     def _block_size(self) -> int:
         return min(max(2**20 // max(len(self._design), len(self._unit)), 256), 4096)
 
-    def _masked(self, points: jax.Array) -> jax.Array:
-        return points * jnp.round(self._active)[None, :]
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(self._columns)
+
+    def _features(self, points: jax.Array) -> jax.Array:
+        return jnp.asarray(self._layout.features(self._columns, self._active, points))
 
     def _each(self, function: Callable[[Solver, Noise, jax.Array], jax.Array]) -> jax.Array:
         """`function` of each factorisation, with the outputs gathered on the last axis."""
@@ -78,15 +88,15 @@ class GaussianProcess(Sequential):
         return result if self._several else result[..., 0]
 
     def _location(self, points: jax.Array) -> jax.Array:
-        means = self._each(lambda posterior, *_: posterior.mean(self._masked(points)))
+        means = self._each(lambda posterior, *_: posterior.mean(self._features(points)))
         return self._centre[None, :] + self._unit[None, :] * means
 
     def _relative_noise(self, points: jax.Array) -> jax.Array:
-        return self._each(lambda p, noise, _: jnp.outer(noise(self._masked(points)), p.scale))
+        return self._each(lambda p, noise, _: jnp.outer(noise(self._features(points)), p.scale))
 
     def _relative_epistemic(self, points: jax.Array) -> jax.Array:
         return self._each(
-            lambda p, _, inflation: jnp.outer(p.variance(self._masked(points)), p.scale * inflation)
+            lambda p, _, inflation: jnp.outer(p.variance(self._features(points)), p.scale * inflation)
         )
 
     def _noise_variance(self, points: jax.Array) -> jax.Array:
@@ -110,7 +120,7 @@ class GaussianProcess(Sequential):
     def _plausible(self, key: jax.Array | None) -> "_Plausible":
         posteriors, count = self._posteriors, len(self._inflations)
         if key is None:
-            return _Plausible(self, posteriors.mean, jnp.ones((), self._unit.dtype))
+            return _Plausible(self, posteriors.mean, jnp.ones((), self._unit.dtype))  # pyright: ignore[reportCallIssue]
         keys, first = jax.random.split(key, 3), jax.tree.map(lambda leaf: leaf[0], posteriors)
         white, size = self._scores(keys[0], (white_size(first),)), self._scale_draws(keys[1], ())
 
@@ -121,12 +131,12 @@ class GaussianProcess(Sequential):
             return draw_path(posterior, keys[2], white * deviation[None, :], posterior.values)
 
         white = white.reshape(len(white), count, -1).swapaxes(0, 1)
-        return _Plausible(self, lax.map(one, (posteriors, self._inflations, white)), size)
+        return _Plausible(self, lax.map(one, (posteriors, self._inflations, white)), size)  # pyright: ignore[reportCallIssue]
 
     def _scores(self, key: jax.Array, shape: Shape) -> jax.Array:
         """`(*shape, k)` standard normal numbers with the outputs' correlation."""
-        scores = jax.random.normal(key, (*shape, len(self._unit)), self._unit.dtype)
-        return scores if self._mixing is None else scores @ jnp.tril(self._mixing).T
+        width = _mixing.width(self._mixing, len(self._unit))
+        return _mixing.mix(self._mixing, jax.random.normal(key, (*shape, width), self._unit.dtype))
 
     def _replicable(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         first = jax.tree.map(lambda leaf: leaf[0], self._posteriors)
@@ -134,16 +144,16 @@ class GaussianProcess(Sequential):
         index, real = spread_subset(
             sites, jnp.round(first.present), first.values[:, 0], min(len(sites), 1024)
         )
-        return sites[index], real, self._design[index]
+        return jnp.asarray(self._layout.points(self._columns, sites[index])), real, self._design[index]
 
     def _uncertainty(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         def one(part: tuple[Solver, Noise]) -> tuple[jax.Array, jax.Array]:
             posterior, noise = part
             # The floor keeps rounding from passing for information where there is no noise.
-            floor = 100 * float(jnp.finfo(points.dtype).eps) * posterior.prior.covariance._diagonal(masked)
-            return posterior.covariance(masked, masked), noise(masked) + floor
+            floor = 100 * float(jnp.finfo(points.dtype).eps) * posterior.prior.covariance._diagonal(features)
+            return posterior.covariance(features, features), noise(features) + floor
 
-        masked = self._masked(points)
+        features = self._features(points)
         return lax.map(one, (self._posteriors, self._noises))
 
     @property
@@ -172,36 +182,82 @@ class GaussianProcess(Sequential):
         if self._mixing is None:
             return super()._sample(key, points, num)
         scores = self._scores(key, (num, len(points)))
-        return jax.vmap(whole_law(self, points, points.shape[:1]).at_score)(scores)
+        law = whole_law(self, points, points.shape[:1])
+        if self._dof is None:
+            return jax.vmap(law.at_score)(scores)
+        size = self._scale_draws(jax.random.fold_in(key, 1), (num, len(points), 1))
+        return law.mean()[None] + safe.sqrt(law.variance())[None] * size * scores
+
+    def _sample_whole(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+        """Draws that share one plausible mean over the points, for outputs with one factorisation."""
+        keys, width = jax.random.split(key, 3), _mixing.width(self._mixing, len(self._unit))
+        posterior, noise = jax.tree.map(lambda leaf: leaf[0], (self._posteriors, self._noises))
+        features = self._features(points)
+        white = draw_errors(posterior, keys[0], features, num, width)
+        white += safe.sqrt(noise(features))[None, :, None] * jax.random.normal(
+            keys[1], white.shape, white.dtype
+        )
+        deviation = (
+            self._scale_draws(keys[2], (num, 1, 1)) * (self._unit * jnp.sqrt(posterior.scale))[None, None]
+        )
+        location = map_blocks(self._location, points, size=self._block_size)
+        return self._shaped(location[None] + deviation * _mixing.mix(self._mixing, white))
+
+    def sample(self, key: Key, x: "Numbers | None" = None, *, num: int) -> jax.Array:
+        """`(num, n)` new runs, with a last axis of correlated outputs. Gradients flow to `x` and to the model.
+
+        A draw of `fit_gp` is one plausible function at all the points, plus independent noise. The draws of
+        `fit_hetgp` are independent between points.
+        """
+        if not self._whole_draws:
+            return super().sample(key, x, num=num)
+        points = self._locate(x)[0]
+        return _sample_whole(self, as_key(key), points, as_draws(num, len(points) * len(self._unit)))
 
     def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
-        apart = super()._log_prob(points, values)
         if self._mixing is None:
-            return apart
-        # The outputs' normal scores are joined by a Gaussian copula.
-        values = jnp.log(jnp.where(values > 0, values, 1)) if self._transform else values
-        scores = safe.divide(values - self._location(points)[None], self._deviation(points)[None])
-        white = kriging.solve_lower(self._mixing, scores.reshape(-1, len(self._unit)).T).T.reshape(
-            scores.shape
+            return super()._log_prob(points, values)
+        outputs, law = len(self._unit), Scaled(self._location(points), self._deviation(points))
+        logs = jnp.zeros_like(values)
+        if self._transform:
+            logs = jnp.log(jnp.where(values > 0, values, 1))
+            values, logs = logs, jnp.where(values > 0, logs, jnp.inf)
+        scores = (values - law.location[None]) / law._divisor[None]
+        squares, determinant = _mixing.distance(self._mixing, scores.reshape(-1, outputs))
+        if self._dof is None:
+            standard = -(squares + outputs * math.log(2 * math.pi)) / 2
+        else:
+            dof = jnp.round(lax.stop_gradient(self._dof))
+            standard = (
+                gammaln((dof + outputs) / 2) - gammaln(dof / 2) - outputs / 2 * jnp.log((dof - 2) * math.pi)
+            )
+            standard -= (dof + outputs) / 2 * jnp.log1p(squares / (dof - 2))
+        return (
+            standard.reshape(values.shape[:2])
+            - determinant / 2
+            - (jnp.log(law._divisor)[None] + logs).sum(axis=2)
         )
-        return apart + (scores**2 - white**2).sum(axis=2) / 2 - jnp.log(jnp.diagonal(self._mixing)).sum()
 
     def _distribution(self, points: jax.Array, shape: Shape) -> Distribution:
-        if self._mixing is None:
+        if self._mixing is None or len(points) * len(self._unit) ** 2 > _MAX_JOINT_ENTRIES:
             return super()._distribution(points, shape)
         tfd, own = tfp.distributions(), as_distribution(whole_law(self, points, shape))
-        law = tfd.MultivariateNormalTriL(own.loc, own.scale[:, :, None] * jnp.tril(self._mixing)[None])
+        factors = own.scale[:, :, None] * _mixing.factor(self._mixing)[None]
+        if self._dof is not None:
+            scale = tfp.substrate().tf2jax.linalg.LinearOperatorLowerTriangular(factors)
+            return tfd.MultivariateStudentTLinearOperator(own.df, own.loc, scale)
+        law = tfd.MultivariateNormalTriL(own.loc, factors)
         return tfd.TransformedDistribution(law, tfp.substrate().bijectors.Exp()) if self._transform else law
 
-    def noise_variance(self, x: Any) -> jax.Array:
+    def noise_variance(self, x: Numbers) -> jax.Array:
         """The variance between runs at the same input, `(n,)`."""
         return self._at("_noise_variance", x)
 
-    def epistemic_variance(self, x: Any) -> jax.Array:
+    def epistemic_variance(self, x: Numbers) -> jax.Array:
         """The variance of the fitted mean, `(n,)`, which more runs would reduce."""
         return self._at("_epistemic_variance", x)
 
-    def epistemic_covariance(self, x: Any, x2: Any = None) -> jax.Array:
+    def epistemic_covariance(self, x: Numbers, x2: "Numbers | None" = None) -> jax.Array:
         """The covariance of the fitted mean between points, `(n, m)`."""
         first = self._columns.read(x)
         second = first if x2 is None else self._columns.read(x2, "x2")
@@ -217,7 +273,7 @@ class GaussianProcess(Sequential):
 
         def of(output: int) -> Covariance:
             own = jax.tree.map(lambda leaf: leaf[0 if shared else output], self._posteriors.prior.covariance)
-            return in_user_units(own, self._columns, scales[output])
+            return scaled(in_user_units(own, to_device(self._layout.scales(self._columns))), scales[output])
 
         return tuple(map(of, range(len(scales)))) if self._several else of(0)
 
@@ -226,14 +282,14 @@ class GaussianProcess(Sequential):
         """The `(k, k)` correlation of the outputs of one run."""
         if self._mixing is None:
             return to_device(np.eye(len(self._unit)))
-        return jnp.matmul(self._mixing, self._mixing.T, precision="highest")
+        return _mixing.correlation(self._mixing)
 
     def leave_one_out(self) -> _sequential.LeftOut:
         """For each distinct site `x`, the mean `y` of its runs, and the `mean` and `variance` that the other
         sites predict for it. Hyperparameters stay as fitted."""
         return _sequential.leave_one_out(self)
 
-    def update(self, x_new: Any, y_new: Any, *, noise: Any = None) -> "GaussianProcess":
+    def update(self, x_new: Numbers, y_new: Numbers, *, noise: "Numbers | None" = None) -> "GaussianProcess":
         """A new model that also knows these runs, at the cost of one factorisation.
 
         The hyperparameters and the noise function stay as fitted. `noise` gives the new runs' variances
@@ -279,7 +335,7 @@ class _Plausible(Emulator):
     def _predictive(self, points: jax.Array) -> Predictive:
         model, unit = self.process, self.process._unit[None, :]
         location = model._centre[None, :] + unit * _gathered(
-            lambda path: path(model._masked(points)), self.paths
+            lambda path: path(model._features(points)), self.paths
         )
         deviation = self.size * unit * safe.sqrt(model._relative_noise(points))
         law = Scaled(model._shaped(location), model._shaped(deviation))
@@ -297,10 +353,15 @@ def _gathered(function: Callable[..., jax.Array], *parts: PyTree) -> jax.Array:
     return jnp.moveaxis(lax.map(lambda part: function(*part)[..., 0], parts), 0, -1)
 
 
+@kernel("num")
+def _sample_whole(model: GaussianProcess, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+    return model._sample_whole(key, points, num)
+
+
 @kernel()
 def _covariance(model: GaussianProcess, points: jax.Array, others: jax.Array) -> jax.Array:
     def one(posterior: Solver, _: Noise, inflation: jax.Array) -> jax.Array:
-        relative = posterior.covariance(model._masked(points), model._masked(others))
+        relative = posterior.covariance(model._features(points), model._features(others))
         return relative[:, :, None] * (inflation * posterior.scale)[None, None, :]
 
     return model._shaped(model._each(one) * model._unit[None, None, :] ** 2)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxemu._methods.optimise import at_minimum, by_autodiff, minimise
 from jaxemu._saved import saved
@@ -19,12 +21,17 @@ from jaxemu_kernels.gp import correlation, kriging
 from jaxemu_kernels.staging import kernel
 
 from ._posterior import Fitted
-from ._sites import Sites, spread_subset
+from ._scatter import SiteFactors, squared_distances
+from ._sites import Sites, spread_order, spread_subset
 from ._solver import Predictor, Surface
 
 RANK = 64
 _FLOOR = 1e-6
 """The least noise variance, over the constant fit's."""
+_FOLDS = 32
+_LEASTS = np.concatenate([[0], 2.0 ** np.arange(-12, 0)])
+EVIDENCE = 2.0
+"""Nats of held-out score by which a richer noise model must beat a plainer one."""
 _LEVEL = 3.0
 """The prior deviation of the log variance's level."""
 
@@ -39,21 +46,31 @@ class Noise(eqx.Module):
     """An earlier fit's mean, which is the surface's last input."""
     spread: jax.Array | None = None
     """Maps a one and the covariances with the centres to a vector whose square is the surface's variance."""
+    least: jax.Array | None = None
+    """The exponential is kept softly above this."""
+    factors: SiteFactors | None = None
+    floor: jax.Array | None = None
+    """What the fit's jitter took for noise, which counts where the noise is near the arithmetic's rounding."""
 
     def shape(self, points: jax.Array) -> jax.Array:
         """`(n,)` noise variances over `level`."""
         if self.surface is None:
             return jnp.ones_like(points[:, 0])
+        factor = 1 if self.factors is None else self.factors(points)
         if self.guide is not None:
             points = jnp.concatenate([points, self.guide(points)], axis=1)
         exponent = self.surface(points)[:, 0]
         if self.spread is not None:
             cross = self.surface.covariance._matrix(points, self.surface.centres)
             exponent += ((self.spread[:1] + cross @ self.spread[1:]) ** 2).sum(axis=1) / 2
-        return jnp.exp(jnp.clip(exponent, -30, 30))
+        return factor * _above(exponent, 0 if self.least is None else self.least)
 
     def __call__(self, points: jax.Array) -> jax.Array:
-        return self.level * self.shape(points)
+        return self.level * self.shape(points) + (0 if self.floor is None else self.floor)
+
+
+def _above(log_noise: jax.Array, least: jax.Array | float) -> jax.Array:
+    return jnp.sqrt(jnp.exp(2 * jnp.clip(log_noise, -30, 30)) + least**2)
 
 
 class _Evidence(NamedTuple):
@@ -80,8 +97,7 @@ class _Evidence(NamedTuple):
 
 
 def _correlations(a: jax.Array, b: jax.Array) -> jax.Array:
-    square = (a**2).sum(axis=1)[:, None] + (b**2).sum(axis=1)[None, :] - 2 * a @ b.T
-    return correlation.matern(jnp.maximum(square, 0), 2.5)
+    return correlation.matern(squared_distances(a, b), 2.5)
 
 
 def _design(position: jax.Array, evidence: _Evidence) -> tuple[jax.Array, ...]:
@@ -138,11 +154,63 @@ class Learned(NamedTuple):
     converged: jax.Array
 
 
+def _held_out(design: jax.Array, weights: jax.Array, evidence: _Evidence, fold: jax.Array) -> jax.Array:
+    """The log of each site's expected noise, from weights fitted again without its fold.
+
+    One step from the fit to all sites would miss an outlier that alone holds the noise up around it.
+    """
+    identity = jnp.eye(len(weights), dtype=weights.dtype)
+
+    def without(index: jax.Array) -> jax.Array:
+        kept = (fold != index).astype(weights.dtype)
+        factor = kriging.cholesky(design.T @ (design * (kept * evidence.information)[:, None]) + identity)
+        slope = jax.grad(lambda w: kept @ evidence.loss((design @ w)[:, 0]) + (w**2).sum() / 2)
+        inverse = kriging.solve_lower(factor, identity)
+
+        def step(_: jax.Array, w: jax.Array) -> jax.Array:
+            change = 0.7 * inverse.T @ (inverse @ slope(w))  # Fisher scoring, damped.
+            return w - change / jnp.sqrt(1 + ((design @ change) ** 2).max())
+
+        fitted = lax.fori_loop(0, 24, step, weights)
+        return (1 - kept) * ((design @ fitted)[:, 0] + ((design @ inverse.T) ** 2).sum(axis=1) / 2)
+
+    return lax.map(without, jnp.arange(_FOLDS, dtype=fold.dtype)).sum(axis=0)
+
+
+def _least(evidence: _Evidence, unseen: jax.Array) -> jax.Array:
+    """A lower bound on the noise, if quiet regions turn out to hold rare large runs.
+
+    Too low a bound costs far more than too high a one, so it is the largest that the held-out sites allow.
+    """
+    options = jnp.asarray(_LEASTS, unseen.dtype)
+    losses = jax.vmap(lambda least: evidence.loss(jnp.log(_above(unseen, least))).sum())(options)
+    allowed = jnp.where(losses < losses.min() + EVIDENCE, options, 0).max()
+    return jnp.where(losses[0] > losses.min() + EVIDENCE, allowed, 0)
+
+
+def _least_of_two_humps(sites: Sites, ends: jax.Array, first: Fitted) -> jax.Array:
+    """A lower bound on the noise, over the constant fit's, if the runs lie at the two `ends` of their range.
+
+    The variance is then p (1 - p) times the range squared, and a quiet eighth of the runs cannot show that p is
+    below one over their number. Such a law nears Bhatia and Davis's bound, of which a uniform one has a third.
+    """
+    variance, mean = (
+        first.posterior.scale[0] * (first.nugget + first.floor),
+        (sites.means - first.residual)[:, 0],
+    )
+    runs, bound = sites.counts.sum(), sites.counts @ jnp.maximum((mean - ends[0]) * (ends[1] - mean), 0)
+    least = jnp.minimum(8 * (ends[1] - ends[0]) ** 2 / (runs * variance), 0.5)
+    return jnp.where(runs * variance > 0.3 * bound, least, 0)
+
+
 @kernel()
-def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
-    """Fit the noise to the residuals of the `last` fit. The `first`, of constant noise, sets the units."""
+def learn(sites: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
+    """Fit the noise to the residuals of the `last` fit. The `first`, of constant noise, sets the units.
+
+    `ends` holds the least and the greatest run.
+    """
     present, counts = sites.present, jnp.maximum(sites.counts, 1)
-    unit = first.posterior.scale[0] * first.nugget
+    unit = first.posterior.scale[0] * (first.nugget + first.floor)
     # A site's own run must not reach the input that predicts its noise.
     features = jnp.concatenate([sites.points, sites.means - last.residual], axis=1)
     index, real = spread_subset(sites.points, present, sites.means[:, 0], min(RANK, len(present)))
@@ -162,13 +230,11 @@ def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
     position = at_minimum(_objective, evidence, found.position)
 
     design, prior, posterior, weights = _design(position, evidence)
-    log_noise = (design @ weights)[:, 0]
-    variance = (kriging.solve_lower(posterior, design.T) ** 2).sum(axis=0)
-    # One Newton step away from each site gives the fit without it.
-    without = variance / jnp.maximum(1 - variance * evidence.information, 0.05)
-    unseen = log_noise + without * (jax.grad(lambda g: evidence.loss(g).sum())(log_noise) + 0.5)
-    unseen = jnp.clip(unseen, log_noise - 3, log_noise + 3)
-    gain = (evidence.loss(0 * unseen) - evidence.loss(unseen)).sum()
+    fold = jnp.argsort(spread_order(sites.points, present, sites.means[:, 0])) % _FOLDS
+    unseen = _held_out(design, weights, evidence, fold)
+    least = jnp.maximum(_least(evidence, lax.stop_gradient(unseen)), _least_of_two_humps(sites, ends, first))
+    unseen = _above(unseen, least)
+    gain = (evidence.loss(0 * unseen) - evidence.loss(jnp.log(unseen))).sum()
 
     inputs = features.shape[1]
     to_weights = kriging.solve_lower(prior, jnp.diag(real) * jnp.exp(position[inputs]), transpose=True)
@@ -181,5 +247,7 @@ def learn(sites: Sites, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
         (),
     )
     offset = _LEVEL * kriging.solve_lower(posterior, jnp.eye(len(posterior), 1, dtype=real.dtype))[:, 0]
-    noise = Noise(first.nugget, surface, last.posterior.mean, jnp.concatenate([offset[None, :], spread]))
-    return Learned(noise, noise.shape(sites.points), jnp.exp(unseen), gain, found.converged)
+    noise = Noise(
+        first.nugget, surface, last.posterior.mean, jnp.concatenate([offset[None, :], spread]), least
+    )
+    return Learned(noise, noise.shape(sites.points), unseen, gain, found.converged)

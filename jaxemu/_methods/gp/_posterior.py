@@ -11,7 +11,7 @@ from jaxemu_kernels.staging import kernel
 
 from ._likelihood import Problem, freedom, run_noise, total_misfit
 from ._search import Found, with_family
-from ._solver import Prior, Solver
+from ._solver import Prior, Solver, jitter
 
 
 class Fitted(NamedTuple):
@@ -26,7 +26,8 @@ class Fitted(NamedTuple):
     """`(n, k)` leave-one-out residuals of the sites' means."""
     epistemic: jax.Array
     """`(n,)` relative variances of those predictions, without noise."""
-    jitter: jax.Array
+    floor: jax.Array
+    """The relative noise variance that the jitter stood in for, in a fit of the noise."""
 
 
 @kernel("student")
@@ -53,6 +54,10 @@ def fitted(problem: Problem, found: Found, student: bool = False) -> Fitted:
     log_likelihood = -(determinant + sites.counts.sum() * jnp.log(2 * math.pi * scale) + misfit / scale) / 2
 
     residual, variance = posterior.leave_one_out()
-    epistemic = jnp.maximum(variance - posterior.noise, share * variance)
+    # A prediction at a new point does not have the jitter, which a site that is left out does.
+    unit = covariance._diagonal(sites.points) @ present / present.sum()
+    epistemic = jnp.maximum(variance - posterior.noise - share * unit, share * variance)
+    noisy = (problem.shape > 0).any() & (problem.scale in ("profiled", "fixed"))
+    floor = jnp.where(noisy, jitter(present) * unit, 0)
     posterior = eqx.tree_at(lambda p: p.scale, posterior, scale)
-    return Fitted(posterior, nugget, dof, log_likelihood, residual, epistemic, share)
+    return Fitted(posterior, nugget, dof, log_likelihood, residual, epistemic, floor)

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxemu._methods.optimise import Minimum, at_minimum, minimise, select
 from jaxemu._staging import progress
-from jaxemu._staging.tracing import float_type, is_traced, to_device
+from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, to_device
 from jaxemu_kernels.staging import kernel
 
 from ._families import FAMILIES, GAUSSIAN, Chosen, pack
@@ -48,12 +48,17 @@ class _Slot(NamedTuple):
     family: int
     """-1 goes on from the leader, whatever the other entries say."""
     budget: int
-    tol: float
+    tol: Data | float
 
 
-def default_tolerance(size: int) -> float:
+def default_tolerance(problem: Problem) -> Data:
     """Small problems go to the limit of the arithmetic, so that their fit is a smooth function of the data."""
-    return 1e-3 if size > SCREENING_SITES else 1e-20 if float_type() == np.float64 else 1e-6
+    counts = problem.sites.counts
+    # Under a trace, replicates and missing runs leave more room for sites than there are.
+    sites = problem.sites.present.sum() if is_traced(counts) else np.asarray(len(counts))
+    return namespace(sites).where(
+        sites > SCREENING_SITES, 1e-3, 1e-20 if float_type() == np.float64 else 1e-6
+    )
 
 
 def with_family(problem: Problem, family: jax.Array) -> Problem:
@@ -97,7 +102,7 @@ def _descend(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Fou
 
 def _schedule(slots: list[_Slot]) -> jax.Array:
     idle = [_Slot(True, 0, 0, 0.0)] * (_SLOTS - len(slots))
-    return to_device(np.array(slots + idle, float))
+    return to_device(namespace(slots).asarray(slots + idle, float_type()))
 
 
 def _stack(rows: list[jax.Array]) -> jax.Array:
@@ -130,7 +135,8 @@ def _first_starts(problem: Problem) -> jax.Array:
     terms = given[np.flatnonzero(names == "lengthscale")].reshape(-1, inputs)
     offsets = (terms - terms.mean(axis=0, keepdims=True)).reshape(-1)
     centre = centre.at[np.flatnonzero(names == "lengthscale")].add(offsets)
-    return _stack([centre + a * lengths + b * noise for a, b in _STARTS] + [given])
+    turn = jnp.asarray(names == "angles", centre.dtype) * (np.pi / 2 / len(_STARTS))
+    return _stack([centre + a * lengths + b * noise + i * turn for i, (a, b) in enumerate(_STARTS)] + [given])
 
 
 @kernel()
@@ -149,14 +155,14 @@ def search(problem: Problem, tol: float | None) -> Found:
     """The best hyperparameters from scratch."""
     progress.step("searching for hyperparameters")
     problem = _at_most(problem, TRAINING_SITES)
-    tol = default_tolerance(len(problem.shape)) if tol is None else tol
+    last = default_tolerance(problem) if tol is None else tol
     choosing = isinstance(problem.covariance, Chosen)
     screen = _at_most(problem, SCREENING_SITES)
     small = screen is problem
     slots = [_Slot(False, 0, 100, _ROUGH)] * (len(_STARTS) + (not choosing))
     if choosing:
         slots += [_Slot(True, family, 100, _ROUGH) for family in range(1, len(FAMILIES))]
-    polish = _Slot(True, -1, _BUDGET, tol)
+    polish = _Slot(True, -1, _BUDGET, last)
     found, ends = _descend(screen, _first_starts(screen), _schedule([*slots, polish] if small else slots))
     if not small and not choosing:
         return refine(problem, found, tol)
@@ -170,7 +176,7 @@ def refine(problem: Problem, found: Found, tol: float | None) -> Found:
     """The minimum nearest to that of a similar problem."""
     progress.step("refining the hyperparameters")
     problem = _at_most(problem, TRAINING_SITES)
-    slots = [_Slot(False, 0, _BUDGET, default_tolerance(len(problem.shape)) if tol is None else tol)]
+    slots = [_Slot(False, 0, _BUDGET, default_tolerance(problem) if tol is None else tol)]
     return _differentiable(problem, _descend(problem, *_resume_plan(found, _schedule(slots)))[0])
 
 

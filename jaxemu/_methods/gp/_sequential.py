@@ -1,6 +1,6 @@
 """Taking new runs in, and leaving old ones out."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,15 +9,18 @@ import numpy as np
 from jax import lax
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.checks import as_runs
-from jaxemu._inputs.columns import by_name
+from jaxemu._inputs.checks import as_runs, check_paired
 from jaxemu._model.report import amended
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_host, to_device
+from jaxemu._types import Numbers
 from jaxemu_kernels.staging import kernel
 
 from ._data import check_agreement, known_noise, transformed
 from ._sites import Groups
 from ._solver import Solver
+
+if TYPE_CHECKING:
+    from ._model import GaussianProcess
 
 
 class LeftOut(NamedTuple):
@@ -29,15 +32,15 @@ class LeftOut(NamedTuple):
     variance: jax.Array
 
 
-def _rows(model: Any) -> np.ndarray:
+def _rows(model: "GaussianProcess") -> np.ndarray:
     """The real sites, or all if that is not known."""
     present = model._posteriors.present
     return np.arange(present.shape[1]) if is_traced(present) else np.flatnonzero(on_host(present)[0] > 0.5)
 
 
 @kernel()
-def _left_out(model: Any) -> jax.Array:
-    def one(posterior: Solver, _: Any, inflation: jax.Array) -> jax.Array:
+def _left_out(model: "GaussianProcess") -> jax.Array:
+    def one(posterior: Solver, _: object, inflation: jax.Array) -> jax.Array:
         residual, variance = posterior.leave_one_out()
         variance = posterior.noise + inflation * jnp.maximum(variance - posterior.noise, 0)
         return jnp.stack(
@@ -48,7 +51,7 @@ def _left_out(model: Any) -> jax.Array:
     return model._shaped(jnp.stack([centre + unit * parts[0], centre + unit * parts[1], unit**2 * parts[2]]))
 
 
-def _in_user_units(model: Any, points: Data, rows: Data) -> Data:
+def _in_user_units(model: "GaussianProcess", points: Data, rows: Data) -> Data:
     """Restore points, each of which may be the site `rows`. The stored site is exact unless it was rounded."""
     xp = namespace(points, model)
     restored = model._columns.restore(points if xp is jnp else np.asarray(points, np.float64))
@@ -57,21 +60,21 @@ def _in_user_units(model: Any, points: Data, rows: Data) -> Data:
     return xp.where(close.all(axis=1, keepdims=True), stored, restored)
 
 
-def leave_one_out(model: Any) -> LeftOut:
+def leave_one_out(model: "GaussianProcess") -> LeftOut:
     rows = _rows(model)
-    points = on_host(model._posteriors.prior.points)[0][rows]
+    points = model._layout.points(model._columns, on_host(model._posteriors.prior.points)[0][rows])
     return LeftOut(_in_user_units(model, points, rows), *map(to_device, on_host(_left_out(model))[:, rows]))
 
 
 @kernel()
-def _noise_at(model: Any, points: jax.Array) -> jax.Array:
-    return lax.map(lambda noise: noise(points), model._noises)
+def _noise_at(model: "GaussianProcess", points: jax.Array) -> jax.Array:
+    return lax.map(lambda noise: noise.level * noise.shape(points), model._noises)
 
 
 @kernel()
 def _recondition(
     old: Solver, points: jax.Array, present: jax.Array, values: jax.Array, noise: jax.Array
-) -> Any:
+) -> Solver:
     def one(part: tuple[Solver, jax.Array, jax.Array]) -> Solver:
         prior = part[0].prior._replace(points=points, present=present)
         return part[0].condition(prior, part[1], part[2], part[0].scale)[0]
@@ -79,16 +82,18 @@ def _recondition(
     return lax.map(one, (old, values, noise))
 
 
-def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
+def update(
+    model: "GaussianProcess", x_new: Numbers, y_new: Numbers, noise: "Numbers | None"
+) -> "GaussianProcess":
     columns = model._columns
-    x_new = by_name(x_new, columns.names, "x_new")
-    points = on_host(columns.read(x_new, "x_new")) * on_host(model._active).round()[None, :]
-    runs = as_runs(x_new, y_new, minimum=1)
-    values = transformed(runs, model._transform, "y_new")
+    check_paired(x_new, y_new, "x_new", "y_new")
+    runs = as_runs(columns.numbers(x_new, "x_new"), y_new, minimum=1)
+    points = model._layout.features(columns, on_host(model._active), on_host(columns.standardise(runs.x)))
+    values, seen = transformed(runs, model._transform, "y_new")
     centre, unit = on_host((model._centre, model._unit))
     if values.shape[1] != len(unit):
         raise InputError(f"y_new has {values.shape[1]} output(s) but the model has {len(unit)}")
-    points, values = points[runs.rows], (values - centre[None, :]) / unit[None, :]
+    values = (values - centre[None, :]) / unit[None, :]
 
     old, rows = model._posteriors, _rows(model)
     present, sites, old_values, old_noise, scale = on_host(
@@ -105,7 +110,7 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     # Old sites and new runs merge by their precisions. Each factorisation has its own.
     points = xp.concatenate([sites[0][rows], points])
     groups = Groups.of(points)
-    weight = xp.concatenate([present[0][rows].round(), np.ones(len(values))])[:, None]
+    weight = xp.concatenate([present[0][rows].round(), seen])[:, None]
     noises = xp.concatenate([old_noise[:, rows], new_noise], axis=1).T
     values = xp.concatenate([old_values[:, rows].transpose(1, 0, 2).reshape(len(rows), -1), values])
     if not is_traced(noises) and not noises.any():
@@ -120,12 +125,13 @@ def update(model: Any, x_new: Any, y_new: Any, noise: Any) -> Any:
     posteriors = _recondition(old, *map(to_device, parts))
 
     design = xp.concatenate([on_host(model._design)[rows], runs.x])
+    count = seen.sum().astype(np.int32)
     report = amended(
         model.report,
-        runs=model.report.runs + len(runs.rows),
+        runs=model.report.runs + count,
         sites=parts[1].sum(),
-        runs_since_fit=getattr(model.report, "runs_since_fit", 0) + len(runs.rows),
-        missing=model.report.missing + runs.missing,
+        runs_since_fit=getattr(model.report, "runs_since_fit", 0) + count,
+        missing=model.report.missing + runs.missing + len(runs.rows) - count,
     )
     changed = (posteriors, to_device(groups.first(design, weight[:, 0])), report)
     return eqx.tree_at(lambda m: (m._posteriors, m._design, m.report), model, changed)

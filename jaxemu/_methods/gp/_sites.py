@@ -1,6 +1,6 @@
 """From runs to the distinct sites that a Gaussian process factorises."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,22 +54,30 @@ class Groups(Replicates):
         )
         return cls(site, bucket(count, minimum=32, steps=2 if count <= 256 else 4 if count <= 1024 else 8))
 
-    def sites(self, points: Data, values: Data) -> Sites:
-        """Sum up runs with `(runs, k)` values."""
-        means = self.average(values)
-        scatter = self.total((values - self.spread(means)) ** 2)
-        counts = self.total(np.ones(len(values)))
-        return Sites(*map(to_device, (self.average(points), counts, means, scatter)))
+    def sites(self, points: Data, values: Data, weights: Data | None = None) -> Sites:
+        """Sum up runs with `(runs, k)` values. A run of weight zero is left out."""
+        weights = (np.ones(len(values)) if weights is None else weights)[:, None]
+        means = self.average(values, weights)
+        scatter = self.total(weights * (values - self.spread(means)) ** 2)
+        return Sites(
+            *map(to_device, (self.average(points, weights), self.total(weights)[:, 0], means, scatter))
+        )
 
 
-def spread_subset(points: jax.Array, present: jax.Array, values: jax.Array, size: int) -> tuple[Any, Any]:
-    """The indices of `size` sites that are spread over the design, and which of them are real.
+def spread_order(points: jax.Array, present: jax.Array, values: jax.Array) -> jax.Array:
+    """The sites in an order that does not depend on that of the rows or of the columns, with the padding last.
 
-    They are evenly spaced in an order that does not depend on that of the rows or of the columns. `values`,
-    one a site, part the mirror images in a grid.
+    `values`, one a site, part the mirror images in a grid.
     """
     key = jnp.exp(0.37 * points).sum(axis=1) + 1e-3 * values
-    order = jnp.argsort(jnp.where(present > 0, key, jnp.inf))
+    return jnp.argsort(jnp.where(present > 0, key, jnp.inf))
+
+
+def spread_subset(
+    points: jax.Array, present: jax.Array, values: jax.Array, size: int
+) -> tuple[jax.Array, jax.Array]:
+    """The indices of `size` sites that are evenly spaced in `spread_order`, and which of them are real."""
+    order = spread_order(points, present, values)
     count, slots = present.sum().astype(jnp.int32), jnp.arange(size, dtype=jnp.int32)
     ranks = jnp.where(count > size, slots * (count - 1) // (size - 1), slots)
     return order[ranks], (slots < count).astype(points.dtype)

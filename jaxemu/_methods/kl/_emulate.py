@@ -11,8 +11,9 @@ from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs import tfp
 from jaxemu._inputs.checks import as_array, as_count, as_key
 from jaxemu._inputs.columns import Columns
-from jaxemu._methods.gp import fit_gp
-from jaxemu._model.emulator import Emulator
+from jaxemu._methods.gp import GaussianProcess, fit_gp
+from jaxemu._model.distribution import as_distribution
+from jaxemu._model.emulator import Emulator, whole_law
 from jaxemu._model.predictive import Predictive
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
@@ -74,15 +75,15 @@ class FieldEmulator(Emulator):
         return FieldEmulator(self.domain, self.design, self._process._plausible(key), self._nodes)  # pyright: ignore[reportCallIssue]
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+        if isinstance(self._process, GaussianProcess):
+            return self._process._sample_whole(key, points, num)
         return self._process._sample(key, points, num)
 
     def _distribution(self, points: jax.Array, shape: Shape) -> Any:
-        law = self._process._distribution(points, shape)
-        if not law.event_shape:
-            return law
-        return tfp.distributions().StudentT(
-            law.distribution.df, law.distribution.loc.T, law.distribution.scale.T
-        )
+        if not self._points_last:
+            return self._process._distribution(points, shape)
+        law = as_distribution(whole_law(self._process, points, shape))
+        return tfp.distributions().StudentT(law.df, law.loc.T, law.scale.T)
 
     def _at(self, method: str, x: Any, *arguments: jax.Array, axis: int = 0) -> jax.Array:
         return jnp.moveaxis(super()._at(method, x, *arguments, axis=axis), axis, -1)
@@ -100,7 +101,7 @@ class FieldEmulator(Emulator):
             return self.distribution(x).log_prob(to_device(values))
 
     def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
-        """`(num, n)` or `(num, R, n)` draws from the posterior, independent between points."""
+        """`(num, n)` or `(num, R, n)` whole fields from the posterior."""
         return jnp.moveaxis(super().sample(key, x, num=num), 1, -1)
 
 

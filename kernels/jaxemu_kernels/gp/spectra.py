@@ -17,7 +17,7 @@ Spectrum = tuple[Array, Array]
 def cosine(angle: Array) -> Array:
     """The cosine to 1e-12, as a polynomial: XLA does not vectorise its own on a CPU."""
     turns = angle / (2 * math.pi)
-    square, half = (math.pi * (turns - jnp.round(turns))) ** 2, 1.0
+    square, half = (math.pi * (turns - jnp.round(turns))) ** 2, jnp.ones_like(angle)
     for order in range(18, 0, -2):
         half = 1 - square * (half * (1 / (order * (order - 1))))
     return 2 * half**2 - 1

@@ -113,7 +113,8 @@ def test_known_noise_a_fixed_function_and_a_chosen_trend():
 
 def test_many_outputs_have_the_student_t_posterior():
     y = np.stack([Y, 5 - 3 * Y**2, np.full(len(X), 7.0)], axis=1)
-    model = je.fit_gp(X, y, Matern([0.3, 0.5]), "linear", noise=True)
+    with pytest.warns(je.AccuracyWarning, match="not normal"):
+        model = je.fit_gp(X, y, Matern([0.3, 0.5]), "linear", noise=True)
     covariance, noise, dof = model.prior_covariance[1], model.noise_variance(X)[:, 1], len(X) - 3
     _, mean, epistemic = dense(covariance, noise, X, y[:, 1], NEW, [0, 1])
     law = stats.t(dof, mean, np.sqrt((np.diag(epistemic) + noise[0]) * (dof - 2) / dof))

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxemu as je
 from jaxemu._methods.gp._paths import _spectrum
 from jaxemu._model.view import View
-from jaxemu.covariance import Exponential, Gaussian, Matern, PowerExponential
+from jaxemu.covariance import Exponential, Gaussian, Matern, Nugget, PowerExponential, Spherical
 from jaxemu_kernels.gp import spectra
 from jaxemu_kernels.staging import kernel
 from support import assert_gradient, assert_lowers_to_cuda
@@ -49,6 +49,7 @@ def test_the_cosine():
     "make",
     [
         lambda: Matern([0.5, 2.0], 3.0, nu=0.8) + 2 * Exponential([1.0, 0.7], separable=True) * Gaussian(1.5),
+        lambda: Spherical([2.0, 0.8]).rotated(30) + Nugget(0.3),
         lambda: PowerExponential([0.7, 1.5], power=[0.7, 1.9]) + PowerExponential(1.0, power=2.0),
     ],
 )

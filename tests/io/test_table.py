@@ -42,6 +42,7 @@ def read(tmp_path, content, **options):
         CLEAN.replace("150", "0.15+003").replace("site,x,", "'site','x',").replace(",\n", ",-nan(ind)\n"),
         "2024\nSeed,42\n\n" + CLEAN,
         "# " + CLEAN,
+        f"```csv\n{CLEAN}```\n",
         "%" + CLEAN,
         "Results of run 3\nMade 2024-01-01, by hand\n\n" + CLEAN,
         "Results,,\n# a, b, c\n" + CLEAN,

@@ -94,7 +94,8 @@ def test_an_undeclared_code_is_questioned_and_may_be_given(read):
         ("# made today\n# of cycles", "# of cycles"),
         *((f"{mark}{name}", name) for mark in ("# ", "% ", "#", "%") for name in ("x", "time", "eval_id")),
         ("# radius", "radius"),
-        ("% Model: pipe\n% load", "load"),
+        ("% load", "load"),
+        ("% Model: pipe\n% fines", "fines"),
     ],
 )
 def test_a_leading_mark_is_a_comment_or_part_of_the_name(read, header, first):
@@ -147,6 +148,23 @@ def test_a_total_that_only_its_numbers_give_away_is_kept_and_named(read, content
 )
 def test_labels_that_are_values_keep_their_rows(read, labels):
     assert read("a,b\n" + "".join(f"{label},1.5\n" for label in labels.split())).a.tolist() == labels.split()
+
+
+def test_a_doubling_design_has_no_total(read):
+    assert len(read("n\n" + "\n".join(str(2**i) for i in range(12)))) == 12
+
+
+def test_a_small_table_of_settings_above_the_header_is_passed_over_and_named(read):
+    with pytest.warns(UserWarning, match="above the header in line 3"):
+        assert read("seed,dt,n\n1,2,3\nx,y,z\n4,5,6\n7,8,1\n").x.tolist() == [4, 7]
+
+
+def test_a_cover_sheet_is_passed_over(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Results of the second campaign"])
+    book.create_sheet("runs").append([1, 2])
+    book.save(tmp_path / "book.xlsx")
+    assert je.io.read_table(tmp_path / "book.xlsx").to_numpy().tolist() == [[1, 2]]
 
 
 def test_files_that_were_joined_repeat_their_header(read):
@@ -231,6 +249,9 @@ def test_matlab_variables_become_columns(tmp_path, form):
         savemat(path, variables, format=form)
         table = je.io.read_table(path)
         np.testing.assert_array_equal(table[["X_1", "X_2", "Y"]], np.c_[x, y])
+    savemat(path, {"X": x, "lower": [0, 1]}, format=form)
+    with pytest.warns(UserWarning, match="columns of X were taken as rows"):
+        je.io.read_table(path)
     savemat(path, {"X": x, "Y": y, "t": np.arange(7)}, format=form)
     with pytest.raises(je.InputError, match=r"X \(5 x 2\), Y \(5\), t \(7\), do not make one table"):
         je.io.read_table(path)

@@ -74,7 +74,8 @@ def split_rows(text: str, separator: str, first: int = 1) -> list[Row]:
                 for cell in cells
             ):
                 raise InputError(f"line {line} opens a quotation that swallows the rows below it; close it")
-            if any(cells := [cell.strip() for cell in cells]):
+            # A table that was copied from a page may bring its Markdown fences.
+            if any(cells := [cell.strip() for cell in cells]) and not cells[0].startswith("```"):
                 rows.append(Row(line, cells, lines is not None and lines[line - first].startswith('"')))
             line = first + reader.line_num
     except csv.Error as error:

@@ -119,7 +119,7 @@ def undeclared_codes(table: Parsed) -> Iterator[str]:
 
 
 @np.errstate(all="ignore")
-def unmarked_totals(table: Parsed) -> Iterator[str]:
+def unmarked_totals(table: Parsed) -> list[str]:
     """A remark on the first row, of those that were kept, whose numbers are the sums of other rows."""
     numbers = [column for column in table.columns if isinstance(column, np.ndarray)]
     count, labelled = len(table.lines), set()
@@ -135,9 +135,10 @@ def unmarked_totals(table: Parsed) -> Iterator[str]:
         agree = []
         for column in numbers:
             if not np.isnan(column[row]):
-                # A column of one sign shows a total plainly, even if the file has rounded it.
                 total, largest = np.nansum(column[others]), np.fmax.reduce(np.abs(column[others]))
-                agree.append(abs(column[row] - total) <= 2e-3 * abs(total) and abs(total) > 1.2 * largest)
-        if any(agree) and (row in labelled or 2 * sum(agree) >= len(agree)):
-            yield f"line {table.lines[row]} holds the sums of other rows; if it is no run, delete it"
-            return
+                # Every term of 1, 2, 4, 8, ... is nearly the sum of those before it.
+                plain = row in labelled or abs(abs(total) / largest - 2) > 0.01
+                agree.append(plain and abs(total) > 1.2 * largest and np.isclose(column[row], total, 2e-3, 0))
+        if any(agree) and (row in labelled or 2 * sum(agree) > len(agree)):
+            return [f"line {table.lines[row]} holds the sums of other rows; if it is no run, delete it"]
+    return []

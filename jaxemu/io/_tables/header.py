@@ -58,14 +58,11 @@ class Layout(NamedTuple):
     def sort(self, rows: list[Row], names: list[str] | None) -> tuple[list[Row], list[Row], list[Row]]:
         """Rows below the header as data, comments and summaries. A header that is repeated is dropped."""
         data, comments, summaries = [], [], []
+        repeatable = self.numeric and len(set(names or ())) > 1
         for row in rows:
             if row.marked and not self.is_data(row):
                 comments.append(row)
-            elif (
-                names
-                and row.cells[: len(names)] == names
-                and any(map(is_word, self.where_numbers_belong(row)))
-            ):
+            elif repeatable and row.cells[: len(names or ())] == names and not self.is_data(row):
                 continue
             elif (label := _label(row))[1] and label[0] in self.numeric:
                 summaries.append(row)
@@ -182,7 +179,8 @@ def _below_preamble(rows: list[Row], start: int, layout: Layout, remarks: list[s
             new = len(set(row.cells)) >= layout.width and all(
                 row.cells != other.cells for other in rows[:start]
             )
-            if row.marked or not new or not (apart or are_bare_units(following.cells)):
+            settings = len(between) == 1 and len(layout.numeric) > 2  # Their names, and one row of values.
+            if row.marked or not new or not (apart or settings or are_bare_units(following.cells)):
                 continue
             if not titles:
                 if len(between) >= len(rows) - index or (named and len(layout.numeric) < 2):
@@ -213,11 +211,19 @@ def _fits(row: Row, layout: Layout) -> bool:
     size = len(_uncommented(row, layout))
     # More names than the rows fill are columns of missing values, which only separators can mark.
     enough = size == layout.width or (size > layout.width and layout.separator != " " and not row.marked)
-    return enough and not _is_rule(row)
+    return enough and not _is_rule(row) and not (layout.numeric and layout.is_data(row))
 
 
 def _is_rule(row: Row) -> bool:
     return all(re.fullmatch(r"[-=_ ]*", cell) for cell in row.cells)
+
+
+def _are_units(row: Row, upper: Row, layout: Layout) -> bool:
+    """Whether `row` gives the units of the names in `upper`, which would otherwise be a title."""
+    cells = _uncommented(row, layout)
+    spacing = min((b.line - a.line for a, b in itertools.pairwise(layout.sample)), default=1)
+    below_names = row.line - upper.line <= spacing and not is_number(upper.cells[upper.filled - 1])
+    return are_bracketed_units(cells) or (below_names and are_bare_units(cells))
 
 
 def _named_header(above: list[Row], layout: Layout, remarks: list[str]) -> list[str] | None:
@@ -225,9 +231,7 @@ def _named_header(above: list[Row], layout: Layout, remarks: list[str]) -> list[
     found = [row for row in above if _fits(row, layout)]
     if len(found) > 1 and layout.separator == " " and found[-1].line > found[-2].line + 1:
         found = found[-1:]  # The words of a title may number as many as the columns.
-    if len(found) > 1 and (
-        are_bracketed_units(last := _uncommented(found[-1], layout)) or are_bare_units(last)
-    ):
+    if len(found) > 1 and _are_units(found[-1], found[-2], layout):
         found.pop()
 
     def is_comment(row: Row) -> bool:
@@ -257,10 +261,12 @@ def _above_row_names(row: Row, data: list[Row], layout: Layout, remarks: list[st
     """The names, if `row` is a header as R writes it, with no cell above the rows' own names."""
     labels = [run.cells[0] for run in data]
     quoted = row.quoted and data[0].quoted
-    if row.marked or row.filled != layout.width - 1 or row.line != data[0].line - 1:
+    if row.marked or row.filled != layout.width - 1 or not (quoted or row.line == data[0].line - 1):
         return None
     if len(set(labels)) < len(labels) or not (quoted or row.filled > 1):
         return None
+    if not quoted and any(" " in cell or is_number(cell) for cell in row.cells):
+        return None  # It is a title.
     if not quoted and 0 in layout.numeric:
         if not all(map(str.isdecimal, labels)):
             return None

@@ -108,12 +108,12 @@ def _parse_gslib(text: str, path: PathLike, default_codes: bool) -> Parsed | Non
         return None
     count, first = len(header.names), text[header.end : header.end + 2**20].lstrip().partition("\n")[0]
     sizes = [len(re.findall(words, first)) for words in (r'[^\s,;"]+', r'[^\s;"]+')]
-    if (
-        not is_row(first)
-        or count not in sizes
-        or any(re.match(r"[-+.\d]+[,;\t]", name) for name in header.names)
-    ):
+    titles = [line for line in text[: header.end].split("\n") if line.strip()][: -count - 1]
+    if not is_row(first) or count not in sizes or (len(titles) > 1 and any(map(is_row, titles))):
         return None
+    cells, words = re.split("[,;\t]", last := header.names[-1]), last.split()
+    if (len(cells) > 1 and len(cells) in sizes) or (len(words) == count and any(map(is_row, words))):
+        return None  # The last name is rather a table's header, or one of its rows with a word in it.
     if count == 1 and header.grid is None and not str(path).lower().endswith((".gslib", ".dat", ".out")):
         return None  # As likely a column with a word in its second row.
     rows = read_rows(text, header, "it")

@@ -43,7 +43,7 @@ def parse_matlab(data: bytes, chosen: str | None) -> Parsed:
             "it is a MATLAB file with no vector or matrix; MATLAB's own tables can be written with writetable"
         )
     # Runs are rows, unless the variables only agree the other way round.
-    sizes = [size for axis in (0, -1) for array in found.values() for size in [array.shape[axis]]]
+    sizes = [array.shape[axis] for axis in (0, -1) for array in found.values()]
     count = next((n for n in sizes if all(n in array.shape for array in found.values())), None)
     if count is None or any(array.ndim > 2 or array.dtype.kind == "c" for array in found.values()):
         raise InputError(
@@ -55,7 +55,9 @@ def parse_matlab(data: bytes, chosen: str | None) -> Parsed:
         matrix = (array if len(array) == count else array.T).reshape(count, -1)
         names += [name] if array.ndim == 1 else [f"{name}_{j + 1}" for j in range(matrix.shape[1])]
         columns += map(_column, matrix.T)
-    return Parsed(names, columns, np.arange(1, count + 1))
+    turned = [name for name, array in found.items() if len(array) > count]
+    remark = f"the columns of {', '.join(turned)} were taken as rows, to match the other variables: {shapes}"
+    return Parsed(names, columns, np.arange(1, count + 1), [remark] if turned else [])
 
 
 def _variables(values: Mapping[str, object], prefix: str) -> Iterator[tuple[str, np.ndarray]]:

@@ -44,7 +44,7 @@ def read_table(
         header: whether the file has a header, where a first row of numbers leaves that in doubt. Without one,
             the columns are numbered from 0.
         decimal: `"."` or `","`, where numbers such as 1,234 leave that in doubt.
-        sheet: the name of a workbook's sheet; by default the first that is not empty. Of a MATLAB file, the
+        sheet: the name of a workbook's sheet; by default the first that holds a table. Of a MATLAB file, the
             variables to use, as in `"X,Y"`.
         encoding: such as `"cp1251"` or `"shift_jis"`, where the names come out garbled.
         missing: a number or a word, or a list of them, that marks a missing value although the file does not

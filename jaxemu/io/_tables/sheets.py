@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._files.paths import MAX_FILE_BYTES
+from jaxemu.io._numbers import is_number
 
 from .cells import Row, check_cells
 
@@ -21,7 +22,7 @@ Place = tuple[int, int]
 
 
 def read_sheet(data: bytes, name: str | None) -> tuple[list[Row], set[Place]]:
-    """The rows that are not blank, of the sheet `name` or else of the first that has any.
+    """The rows that are not blank, of the sheet `name` or else of the first with more than a column of text.
 
     With them come the formulas that have no value, because a program wrote them and none has calculated them.
     """
@@ -38,10 +39,13 @@ def read_sheet(data: bytes, name: str | None) -> tuple[list[Row], set[Place]]:
             book = _open(data, values=True)
             if name is not None and name not in book.sheetnames:
                 raise InputError(f"it has no sheet {name!r}; its sheets are {', '.join(book.sheetnames)}")
+            cover = []
             for title in [name] if name else [sheet.title for sheet in book.worksheets]:
-                if rows := _rows(book, title):
+                rows = _rows(book, title)
+                if any(row.filled > 1 or is_number(row.cells[0]) for row in rows):
                     return rows, _uncalculated(data, archive, book, title)
-            return [], set()
+                cover = cover or rows
+            return cover, set()
     except InputError:
         raise
     except Exception as error:  # A broken workbook fails in any of openpyxl's parsers.

@@ -49,7 +49,9 @@ _CODE = re.compile(
 # Quantities that often head a table, and are no percentages.
 _NO_PERCENTAGE = re.compile(
     r"(?i)(?:time|year|day|hour|step|iter\w*|run|case|trial|sample|index|node|seed|depth|height|length|width|span"
-    r"|dist\w*|position|angle|temp\w*|pressure|freq\w*|lat\w*|lon\w*|alpha|beta|theta|input|param\w*)\b|.*[(\[]"
+    r"|dist\w*|position|angle|temp\w*|pressure|freq\w*|lat\w*|lon\w*|alpha|beta|theta|input|param\w*"
+    r"|load|force|mass|dose|speed|velocity|radius|diameter|thickness|size|stress|modulus|density|rate|voltage|current"
+    r"|energy|power|flow|wave\w*|duration|age|mean|min|max|value|count)$|.*[(\[]"
 )
 
 
@@ -65,7 +67,7 @@ def are_bare_units(cells: Sequence[str]) -> bool:
     """Whether a line below a possible header holds units, such as `m,MPa,kPa`, rather than names."""
     given = [cell for cell in cells if cell.strip("-") and cell != "1"]
     units = [cell for cell in given if is_unit(cell)]
-    telling = any(unit in ("m", "s") or not _ALSO_A_NAME.fullmatch(unit) for unit in units)
+    telling = any(not _ALSO_A_NAME.fullmatch(unit) or (unit in "ms" and len(cells) > 1) for unit in units)
     repeated = len(set(units)) < len(units) or "-" in cells
     return 2 * len(units) > len(given) and (telling or repeated)
 
@@ -83,8 +85,10 @@ def starts_a_name(cells: Sequence[str], comments: Sequence[str], values: np.ndar
     if mark == "#":
         plural = re.fullmatch(r" ?[^\W\d_]{2,}[^\W\dsui_]s(?: \w+)*", name)
         return bool(plural and (values >= 0).all() and (values == np.round(values)).all())
-    prose = re.fullmatch(r" [^\W\d_]{3,}(?: .*)?| ?(?:RH|CV|RSD|CO2|O2|(?i:yield|error|change|diff))", name)
-    return bool(prose and not _NO_PERCENTAGE.match(name.strip()) and np.median(np.abs(values)) <= 100)
+    if re.fullmatch(r" ?(?:RH|CV|RSD|CO2|O2|(?i:yield|error|change|diff\w*|growth|return|bias)\b.*)", name):
+        return True
+    prose = re.fullmatch(r" [^\W\d_]{3,}(?: .*)?", name) and not _NO_PERCENTAGE.match(name.strip())
+    return bool(prose and np.nanmedian(np.append(values, 0)) <= 100 and not (values < 0).any())
 
 
 def summary_kind(cell: str) -> Literal["certain", "possible"] | None:

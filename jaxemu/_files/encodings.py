@@ -27,7 +27,7 @@ _EXPORT, _UNPACK = "export the data as CSV", "unpack it first"
 # How files begin that people give in place of text, what they are, and what to do.
 _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": ("an old or encrypted Excel workbook", "save it as .xlsx or CSV"),
-    b"MATLAB ": ("a MATLAB file", "read_table and jaxemu fit read one as a table"),
+    b"MATLAB ": ("a MATLAB file", "only tables are read from those, so save an array of fields as .npy"),
     b"\x89HDF": ("an HDF5 or NetCDF file", _EXPORT),
     b"CDF": ("a NetCDF file", _EXPORT),
     b"PAR1": ("a Parquet file", _EXPORT),

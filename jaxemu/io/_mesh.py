@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +12,17 @@ from jaxemu._files.paths import PathLike, replacing
 from jaxemu._inputs.checks import as_array
 from jaxemu._lazy import require
 from jaxemu._staging.tracing import is_traced
+from jaxemu._types import Numbers
 
 from ._meshes.others import quiet
 
+if TYPE_CHECKING:
+    from jaxemu.domains import Mesh, Points
 
-def write_mesh(path: PathLike, domain: Any, variables: Mapping[str, Any] | None = None) -> None:
+
+def write_mesh(
+    path: PathLike, domain: "Mesh | Points", variables: Mapping[str, Numbers] | None = None
+) -> None:
     """Write a `Mesh` or `Points`, with values at its nodes, as a `.vtu` or `.vtk` file for ParaView.
 
     Each of `variables` is `(n,)`, or `(num, n)`, which is written as `name_0`, `name_1` and so on. A failure
@@ -44,7 +50,7 @@ def write_mesh(path: PathLike, domain: Any, variables: Mapping[str, Any] | None 
         meshio.write(scratch, meshio.Mesh(points, cells, point_data=data), file_format=suffix[1:])
 
 
-def _columns(variables: Any, count: int) -> dict[str, np.ndarray]:
+def _columns(variables: Mapping[str, Numbers] | None, count: int) -> dict[str, np.ndarray]:
     if not isinstance(variables, Mapping | None):
         raise InputError("variables must map names to values at the nodes, as in {'modulus': values}")
     columns = {}

@@ -11,7 +11,8 @@ from jaxemu.io._numbers import MISSING, decimal_mark, parse_column
 
 from .cells import Row, find_separator, split_rows
 from .columns import Column, Parsed, with_accounting_signs, without_codes
-from .header import Layout, Sections, split_header
+from .header import Sections, split_header
+from .layout import Layout
 from .wording import declared_codes
 
 # So many lines at each end of a long file show its layout, and it is long if so many characters lie between.

@@ -247,15 +247,16 @@ def _add(total: Parts, new: Parts, weight: Data | float) -> Parts:
         part.variances * ((part.unit / xp.where(unit > 0, unit, 1)) ** 2)[..., None, None, :]
         for part in (total, new)
     )
-    return Parts((1 - weight) * old + weight * added, unit, (1 - weight) * total.level + weight * new.level)
+    return Parts((1 - weight) * old + weight * added, unit)
 
 
 def _shares(parts: Parts) -> Data:
     """`(..., replicates, 3 G + 1, k + 1)`. The variance is the sum of the Shapley parts and the noise."""
     xp, groups = namespace(parts), parts.variances.shape[-2] // 3
-    variances = xp.maximum(parts.variances, 0)
-    unit, level = parts.unit[..., None, None, :], parts.level[..., None, None, :]
-    rounding = unit <= 8 * np.finfo(float_type()).eps * level
+    variances, unit = xp.maximum(parts.variances, 0), parts.unit[..., None, None, :]
+    rounding = (
+        variances[..., 2 * groups :, :].sum(axis=-2, keepdims=True) <= (2 * np.finfo(float_type()).eps) ** 2
+    )
     variances = xp.where(rounding, 0, variances)
     largest = unit.max(axis=-1, keepdims=True)
     overall = (variances * (unit / xp.where(largest > 0, largest, 1)) ** 2).sum(axis=-1, keepdims=True)
@@ -267,9 +268,8 @@ def _shares(parts: Parts) -> Data:
 def _left_out(parts: Parts) -> Data:
     """The shares from all replicates, and then from all but each one."""
     total = parts.variances.sum(axis=-3, keepdims=True)
-    return _shares(
-        parts._replace(variances=namespace(parts).concatenate([total, total - parts.variances], -3))
-    )
+    means = [total / REPLICATES, (total - parts.variances) / (REPLICATES - 1)]
+    return _shares(Parts(namespace(parts).concatenate(means, axis=-3), parts.unit))
 
 
 def _jackknife(parts: Parts) -> tuple[Data, Data]:

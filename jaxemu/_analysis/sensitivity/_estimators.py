@@ -26,16 +26,14 @@ REPLICATES = 8
 Pairs = list[tuple[jax.Array, jax.Array]]
 """Pairs of `(G, n, k)` differences. The mean product of each is twice the groups' variances of one kind."""
 Factors = tuple[Pairs, Pairs, Pairs, jax.Array, jax.Array]
-"""Those of the three kinds; and the `(n, k)` noise variances and values at the base points."""
+"""Those of the three kinds; and the `(n, k)` noise variances; and all the values."""
 
 
 class Parts(NamedTuple):
     variances: Data
     """`(replicates, 3 G + 1, k)`, over the square of `unit`, so that they neither overflow nor vanish."""
     unit: Data
-    """`(k,)`."""
-    level: Data
-    """`(k,)`: the typical size of the values, whose rounding is no variation."""
+    """`(k,)`: the size of the largest value."""
 
 
 class Plan(eqx.Module):
@@ -60,21 +58,20 @@ def sampled(plan: Plan, block: jax.Array, draw: jax.Array | None) -> Parts:
     response, groups = plan.response.plausible(draw), len(plan.members)
     digits = scrambled_block(plan.key, plan.directions, block, plan.rows, REPLICATES)
     # Each point takes the groups in a random order of its own.
-    ranks = (digits[-groups:, None] > digits[None, -groups:]).sum(axis=1, dtype=jnp.int32)
+    ranks = (digits[None, -groups:] > digits[-groups:, None]).sum(axis=0, dtype=jnp.int32)
     levels = as_unit(digits[:-groups]).reshape(-1, plan.inputs.dimension, digits.shape[1])
     estimate = _independent if plan.inputs.copula is None else _dependent
     first, total, shapley, noise, values = estimate(plan, response, levels, ranks, block)
     sd = safe.sqrt(noise)
-    sizes = [jnp.abs(values - values[:1]), jnp.abs(total[0][0]).max(axis=0), sd]
-    unit = lax.stop_gradient(jnp.stack(sizes).max(axis=(0, 1)))
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(values).max(axis=0), sd).max(axis=0))
     divisor = jnp.where(unit > 0, unit, 1)[None, None]
 
     def variances(pairs: Pairs) -> jax.Array:
-        products = jnp.stack([(a / divisor) * (b / divisor) for a, b in pairs]).mean(axis=0) / 2
-        return products.reshape(len(products), REPLICATES, plan.rows, -1).mean(axis=2)
+        products = sum((a / divisor) * (b / divisor) for a, b in pairs) / (2 * len(pairs))
+        return jnp.reshape(products, (-1, REPLICATES, plan.rows, response.size)).mean(axis=2)
 
     parts = jnp.concatenate(list(map(variances, (first, total, shapley, [(sd[None], 2 * sd[None])]))))
-    return Parts(parts.swapaxes(0, 1), unit, jnp.abs(values).mean(axis=0))
+    return Parts(parts.swapaxes(0, 1), unit)
 
 
 def _independent(
@@ -104,7 +101,7 @@ def _independent(
     at_a, at_b = path[:1] - values[:groups], values[groups : 2 * groups] - path[-1:]
     on_path = jnp.take_along_axis(path[:-1] - path[1:], ranks[:, :, None], axis=0, mode="promise_in_bounds")
     total, shapley = [(at_a, at_a), (at_b, at_b)], [((at_a + at_b) / 2, on_path)]
-    return [(at_a, at_b)], total, shapley, response.noise(a.T), path[0]
+    return [(at_a, at_b)], total, shapley, response.noise(a.T), values
 
 
 def _dependent(
@@ -144,7 +141,7 @@ def _dependent(
     before, after = (jnp.take_along_axis(path, ranks[:, :, None] + k, axis=0) for k in (0, 1))
     noise = response.noise(from_scores(inputs, pair[0], response.columns))
     shapley = [((at_a - before) + (at_a - after), after - before)]
-    return [(at_a - at_b, of_a - of_b)], [(at_a - but_one, at_a - but_one)], shapley, noise, at_a[0]
+    return [(at_a - at_b, of_a - of_b)], [(at_a - but_one, at_a - but_one)], shapley, noise, values
 
 
 @kernel()
@@ -154,10 +151,9 @@ def exact(response: Response, members: jax.Array, draw: jax.Array | None) -> Par
     coefficients, noise = coefficients.reshape(len(holds), -1), noise.reshape(1, -1)
     within = (members[:, None, :] & holds[None]).any(axis=2)
     count = within.sum(axis=0, keepdims=True)
-    varying = jnp.where(count.T > 0, coefficients, 0)
-    unit = lax.stop_gradient(jnp.maximum(jnp.abs(varying).max(axis=0), jnp.sqrt(noise[0])))
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(coefficients).max(axis=0), jnp.sqrt(noise[0])))
     divisor = jnp.where(unit > 0, unit, 1)[None]
     alone, total = (part.astype(unit.dtype) for part in (within & (count == 1), within))
     weights = jnp.concatenate([alone, total, total / jnp.maximum(count, 1).astype(unit.dtype)])
-    variances = jnp.concatenate([weights @ (varying / divisor) ** 2, (safe.sqrt(noise) / divisor) ** 2])
-    return Parts(variances[None], unit, jnp.abs(coefficients).max(axis=0))
+    variances = jnp.concatenate([weights @ (coefficients / divisor) ** 2, (safe.sqrt(noise) / divisor) ** 2])
+    return Parts(variances[None], unit)

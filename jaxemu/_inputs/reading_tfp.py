@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jax.scipy.special import ndtr
 
 from jaxemu._errors import InputError
@@ -49,7 +50,7 @@ def from_tfp(law: Distribution, name: str) -> InputLaw:
         if not continuous:
             raise InputError(f"{name} is discrete and has traced parameters; build it outside jit and grad")
         return InputLaw("unbounded", 0.0, 1.0, table=_traced_table(law))
-    with jax.ensure_compile_time_eval(), promoting(), jax.enable_x64(True):
+    with eval_context(), promoting(), jax.enable_x64(True):
         law = _in_float64(law)
         return _continuous(law) if continuous else _discrete(law, name)
 
@@ -66,19 +67,25 @@ def _in_float64(law: Distribution) -> Distribution:
     return law
 
 
-def _on_host(function: Callable[[np.ndarray], jax.Array], dtype: np.dtype) -> Quantiles:
-    return lambda values: np.asarray(function(np.asarray(values, dtype)), float)
+def _on_host(function: Callable[[jax.Array], jax.Array], dtype: np.dtype) -> Quantiles:
+    """`function` for NumPy arrays. They are padded, so that the short ones share one compilation."""
+    compiled = jax.jit(lambda values: function(values))
+
+    def call(values: np.ndarray) -> np.ndarray:
+        padded = np.pad(np.asarray(values, dtype), (0, max(KNOTS - len(values), 0)), "edge")
+        return np.asarray(compiled(padded), float)[: len(values)]
+
+    return call
 
 
 def _continuous(law: Distribution) -> InputLaw:
-    from scipy import special
-
-    def quantiles(scores: np.ndarray) -> np.ndarray:
+    def at_scores(scores: jax.Array) -> jax.Array:
         try:
-            return _on_host(law.quantile, law.dtype)(special.ndtr(scores))
+            return law.quantile(ndtr(scores))
         except NotImplementedError:
-            return _on_host(lambda at: _bisect(law, jnp.asarray(at)), law.dtype)(scores)
+            return _bisect(law, scores)
 
+    quantiles = _on_host(at_scores, law.dtype)
     onto_support = _on_host(law.experimental_default_event_space_bijector().forward, law.dtype)
     lower, upper = np.sort(onto_support(np.array([-np.inf, np.inf])))
     return general(quantiles, lower, upper, reach=7.0 if np.dtype(law.dtype) == np.float64 else 4.0)

@@ -164,6 +164,12 @@ def test_noise_is_a_share_and_the_models_uncertainty_widens_intervals():
     assert "uniform over the data" in repr(je.sensitivity(noisy(), key=KEY))
 
 
+def test_laws_beyond_the_runs_are_reported():
+    with pytest.warns(je.AccuracyWarning, match="law of 'b' lies well outside"):
+        s = je.sensitivity(noisy(), {"a": (0, 1), "b": (0, 3), "c": (0, 1)}, key=KEY)
+    assert "well outside" in repr(s)
+
+
 @pytest.mark.slow
 def test_other_targets():
     model, z = noisy(), stats.norm.ppf(0.9)

@@ -48,6 +48,21 @@ def test_discrete_laws_have_scipys_quantiles():
     np.testing.assert_array_equal(x, np.transpose([quantiles(law, scores) for law in laws]))
 
 
+@pytest.mark.slow
+def test_tfp_laws_in_float32_keep_their_tails(lenient, float32):
+    tfd, scores = tfp.distributions(), np.linspace(-6.01, 6, 14)
+    pairs = [
+        (tfd.Gumbel(3.0, 2.0), stats.gumbel_r(3, 2)),
+        (tfd.Weibull(1.5, 2.0), stats.weibull_min(1.5, scale=2)),
+        (tfd.TruncatedNormal(0.0, 1.0, 1.0, 3.0), stats.truncnorm(1, 3)),
+        (tfd.Poisson(4.0), stats.poisson(4)),
+        (tfd.Binomial(9.0, probs=0.3), stats.binom(9, 0.3)),
+        (tfd.Bernoulli(probs=0.3), stats.bernoulli(0.3)),
+    ]
+    x = je.Inputs([given for given, _ in pairs]).from_normal(np.tile(scores[:, None], len(pairs)))
+    np.testing.assert_allclose(x, np.transpose([quantiles(law, scores) for _, law in pairs]), rtol=1e-4)
+
+
 def test_float32_keeps_decades_and_a_large_shift(float32):
     inputs, scores = je.Inputs([stats.loguniform(1e-8, 1e2), (1e7, 1e7 + 1)]), np.linspace(-3, 3, 9)
     columns = read_points(np.array([[1e-8, 1e7], [1e2, 1e7 + 1]])).columns()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxemu._errors import InputError, check_limit, warn_accuracy
+from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_count, as_key
 from jaxemu._inputs.columns import find_column
 from jaxemu._inputs.copulas import VineCopula
@@ -17,6 +17,7 @@ from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, need
 from jaxemu._types import Key
 from jaxemu_kernels.staging import kernel
 
+from ._cautions import caution
 from ._conditional import chain_length, tied_inputs
 from ._estimators import REPLICATES, Parts, Plan, exact, sampled
 from ._response import Model, Problem, Response, Target, read_problem
@@ -76,7 +77,7 @@ def sensitivity(
             "input tells of others, and a total leaves out what others tell of it.",
         )
     if not is_traced(estimate):
-        notes += _cautions(problem, estimate, chosen=num is None)
+        notes += _remarks(problem, estimate, chosen=num is None)
     table = namespace(estimate).stack([estimate.shares, estimate.error, estimate.bias, estimate.spread])
     return Sensitivity(
         to_device(table),
@@ -278,7 +279,7 @@ def _jackknife(parts: Parts) -> tuple[Data, Data]:
     return shares[0], (jax.lax.stop_gradient(variance) if is_traced(variance) else variance) ** 0.5
 
 
-def _cautions(problem: Problem, estimate: _Estimate, *, chosen: bool) -> tuple[str, ...]:
+def _remarks(problem: Problem, estimate: _Estimate, *, chosen: bool) -> tuple[str, ...]:
     notes, constant = [], ~np.asarray(estimate.shares)[:, :-1].any(axis=0)
     if constant.all():
         where = f" at all {estimate.points:,} points" if estimate.points else ""
@@ -290,10 +291,8 @@ def _cautions(problem: Problem, estimate: _Estimate, *, chosen: bool) -> tuple[s
         notes.append(f"The output is constant in {', '.join(listed)}, where every share is zero.")
     worst = estimate.error[:, -1].max()
     if chosen and worst > max(0.02, np.hypot(estimate.bias, estimate.spread)[:, -1].max()):
-        message = (
+        notes += caution(
             f"The shares have standard errors of up to {worst:.2g} after {estimate.points:,} points: a rare event "
             "or a heavy tail holds the variance. Give a larger num, or analyse the output's logarithm."
         )
-        warn_accuracy(message)
-        notes.append(message)
     return tuple(notes)

@@ -19,6 +19,8 @@ from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu._types import Shape
 from jaxemu_kernels.staging import map_blocks
 
+from ._cautions import beyond_the_runs, unlike_the_runs
+
 Model: TypeAlias = Emulator | Callable[[jax.Array], jax.typing.ArrayLike]
 Target: TypeAlias = str | tuple[str, float] | Callable[[jax.Array], jax.typing.ArrayLike]
 
@@ -106,8 +108,10 @@ def read_problem(model: Model, inputs: "InputsLike | None", target: Target) -> P
             notes.append(
                 "No laws were given, so the inputs are taken as independent and uniform over the data's range."
             )
+            notes += unlike_the_runs(source)
         else:
             laws = source.read_inputs(inputs)
+            notes += beyond_the_runs(source, laws)
         if not is_traced(model.report) and not model.report.converged:
             notes.append(f"The fit did not converge: {model.report.reason}.")
         shape, uncertain, outputs = source.output_shape, source.uncertain, source.output_names

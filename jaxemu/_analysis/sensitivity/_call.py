@@ -140,7 +140,7 @@ def _from_coefficients(problem: Problem, members: np.ndarray, key: jax.Array) ->
     if not problem.uncertain:
         return _Estimate(shares, 0 * shares, 0 * shares, 0 * shares, 0)
     moves = _shares(on_host(_exact_draws(problem.response, members, key)))[:, 0] - shares[None]
-    return _Estimate(shares, 0 * shares, moves.mean(axis=0), moves.std(axis=0), 0)
+    return _Estimate(shares, 0 * shares, *_inflated(problem, moves.mean(axis=0), moves.std(axis=0)), 0)
 
 
 @kernel()
@@ -167,7 +167,9 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
 
     bias = spread = None
     if problem.uncertain:
-        bias, spread = _model_error(blocks, jax.random.split(key, _DRAWS), points, calls, traced)
+        bias, spread = _inflated(
+            problem, *_model_error(blocks, jax.random.split(key, _DRAWS), points, calls, traced)
+        )
     if num is not None:
         count = -(-num // points)
         shares, error = _jackknife(blocks(0, count))
@@ -189,6 +191,12 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
     if bias is None or spread is None:
         bias = spread = 0 * shares
     return _Estimate(shares, error, bias, spread, count * points)
+
+
+def _inflated(problem: Problem, bias: Data, spread: Data) -> tuple[Data, Data]:
+    """The bias is the variance of the fit's errors, so it grows as their square."""
+    factors = np.r_[problem.inflation, problem.inflation.mean()][None]
+    return bias * factors**2, spread * factors
 
 
 def _model_error(

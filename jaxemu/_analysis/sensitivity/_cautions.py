@@ -1,4 +1,4 @@
-"""Ways in which the inputs' laws and a model's runs can disagree, so that its shares would mislead."""
+"""Ways in which a model's runs can disagree with the inputs' laws or with its own claims, and so mislead."""
 
 import jax
 import numpy as np
@@ -6,7 +6,7 @@ import numpy as np
 from jaxemu._errors import warn_accuracy
 from jaxemu._inputs.joint import Inputs, from_scores
 from jaxemu._inputs.quasi import normal_points
-from jaxemu._model.training import training_of
+from jaxemu._model.training import held_out_of, training_of
 from jaxemu._model.view import View
 from jaxemu._staging.tracing import is_traced, to_device
 
@@ -56,3 +56,29 @@ def unlike_the_runs(view: View) -> list[str]:
         "The model's runs are far from independent and uniform, so these shares may describe inputs that never "
         "occur. Pass the inputs' laws, or jaxemu.Inputs.from_data(x)."
     )
+
+
+def understatement(view: View) -> np.ndarray | None:
+    """For each output, by what factor held-out errors exceed those that the model claims, if it knows them.
+
+    An error moves a variance in proportion to the output's distance from its mean, so runs are weighted by the
+    square of that, as in a sandwich estimator. A stationary process tends to be too sure of just those extremes.
+    """
+    from scipy import special
+
+    if is_traced(view, results=True):
+        return None
+    if (kept := held_out_of(view.model)) is not None:
+        parts = kept.y, kept.mean, kept.sd**2
+    elif hasattr(view.model, "leave_one_out"):
+        parts = view.model.leave_one_out()[1:]  # pyright: ignore[reportAttributeAccessIssue]
+    else:
+        return None
+    y, mean, variance = (np.asarray(part, float).reshape(len(part), -1) for part in parts)
+    weights = (mean - mean.mean(axis=0)) ** 2
+    terms, claimed = np.nan_to_num(weights * (y - mean) ** 2), (weights * variance).sum(axis=0)
+    terms /= np.where(claimed > 0, claimed, np.inf)
+    # A few runs may carry the ratio. Satterthwaite's degrees of freedom allow for that at the 90% level.
+    ratio, scatter = terms.sum(axis=0), len(terms) * terms.var(axis=0)
+    freedom = np.maximum(2 * ratio**2 / np.maximum(scatter, 1e-300), 2)
+    return np.maximum(np.sqrt(ratio) * special.stdtrit(freedom, 0.95) / special.ndtri(0.95), 1)

@@ -61,7 +61,7 @@ def main_effects(
         drawn = [np.asarray(_means(*shared, _DRAW_ROWS, draw)) for draw in jax.random.split(key, _DRAWS)]
         moves = np.array(drawn, float) - best
         square, noise = (moves.mean(axis=3) ** 2).mean(axis=0), (moves.std(axis=3) ** 2).mean(axis=(0, 2))
-        half_width = 1.645 * np.sqrt(np.maximum(square - noise[:, None], square / 4))
+        half_width = 1.645 * problem.inflation * np.sqrt(np.maximum(square - noise[:, None], square / 4))
     effects, points = [], np.asarray(from_scores(laws, grid), float)
     for i, (name, law) in enumerate(zip(laws.names, laws.laws, strict=True)):
         at, rows = np.unique(points[:, i], return_index=True)

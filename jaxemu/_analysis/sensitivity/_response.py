@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array, as_levels
@@ -19,7 +20,7 @@ from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu._types import Shape
 from jaxemu_kernels.staging import map_blocks
 
-from ._cautions import beyond_the_runs, unlike_the_runs
+from ._cautions import beyond_the_runs, understatement, unlike_the_runs
 
 Model: TypeAlias = Emulator | Callable[[jax.Array], jax.typing.ArrayLike]
 Target: TypeAlias = str | tuple[str, float] | Callable[[jax.Array], jax.typing.ArrayLike]
@@ -91,6 +92,8 @@ class Problem(NamedTuple):
     inputs: Inputs
     uncertain: bool
     """Whether the model has uncertainty of its own."""
+    inflation: np.ndarray
+    """`(k,)`: by how much to multiply that uncertainty."""
     title: str
     """What varies, in words."""
     outputs: tuple[str, ...]
@@ -135,7 +138,11 @@ def read_problem(model: Model, inputs: "InputsLike | None", target: Target) -> P
         shape, outputs = summary.shape, None
     labels = outputs or (tuple(f"y{i + 1}" for i in range(shape[0])) if len(shape) == 1 else ())
     response = Response(source, statistic, argument, summary, shape)
-    return Problem(response, laws, uncertain, title, labels, tuple(notes))
+    factors = understatement(source) if uncertain and isinstance(source, View) else None
+    inflation = np.ones(response.size)
+    if factors is not None:
+        inflation *= factors if summary is None and factors.shape == inflation.shape else factors.mean()
+    return Problem(response, laws, uncertain, inflation, title, labels, tuple(notes))
 
 
 class _OfFlat(NamedTuple):

@@ -1,6 +1,7 @@
 """Shares of a function of 10 inputs beside SALib and OpenTURNS at equal error, and of a process with 21 inputs."""
 
 from collections.abc import Callable, Iterator
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ Method = Callable[[int, int], np.ndarray]
 """From a number of base points and a seed to the first-order and total shares."""
 
 
-def g(x, xp=jnp):
+def g(x: jax.Array | np.ndarray, xp: ModuleType = jnp) -> jax.Array | np.ndarray:
     return xp.prod((xp.abs(4 * x - 2) + WEIGHTS) / (1 + WEIGHTS), axis=-1)
 
 

@@ -40,8 +40,8 @@ def unlike_the_runs(view: View) -> list[str]:
     training = training_of(view.model)
     if training is None:
         return []
-    values = training.x.values
-    values = np.unique(values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1), axis=0)
+    values = training.x
+    values = np.unique(values.reshape(-1, values.shape[-1]), axis=0)
     values = values[:, [len(np.unique(column)) > 20 for column in values.T]]
     if not values.size:
         return []

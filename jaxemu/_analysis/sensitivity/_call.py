@@ -220,7 +220,7 @@ def _model_error(
         # What all the simulators have in common is no part of their spread.
         centred = moves[:, 1:] - moves[:, 1:].mean(axis=0, keepdims=True)
         noise, variance = (REPLICATES - 1) * centred.var(axis=1).mean(axis=0), whole.var(axis=0, ddof=1)
-        if traced or noise.sum() <= variance.sum() / 2 or count * points * calls >= 2**15:
+        if traced or noise.sum() <= variance.sum() / 2 or count * points * calls >= 2**14:
             return whole.mean(axis=0), xp.sqrt(xp.maximum(variance - noise, variance / 4))
         best, drawn = _add(best, blocks(count, 2 * count), 0.5), _add(drawn, all_draws(count, 2 * count), 0.5)
         count *= 2

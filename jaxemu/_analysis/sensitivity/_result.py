@@ -106,11 +106,11 @@ class Sensitivity(eqx.Module):
             return f"Sensitivity({', '.join(self.names)})"
         source = f"from {self.num:,} points" if self.num else "exact from the coefficients"
         lines = [f"Shares of the variance of {self._title}, with 90% intervals ({source})"]
-        if 1 <= len(self.outputs) <= 4:
+        if self._shape and 1 <= len(self.outputs) <= 4:
             for index, output in enumerate(self.outputs):
                 lines += self._lines(output, (..., index))
         else:
-            lines += self.overall._lines("all outputs" if self._shape else "", (...,))
+            lines += self.overall._lines("all outputs" if self._shape else "".join(self.outputs), (...,))
         return "\n".join(lines + [textwrap.fill(note, 100) for note in self.notes])
 
     def _lines(self, heading: str, pick: tuple) -> list[str]:

@@ -34,6 +34,7 @@ def realisation(model, x, latent):
     ("name", "parts"),
     [
         ("pce", [quantile, exceedance, draws]),
+        ("pce-uncertain", [quantile]),
         ("hetgp", [quantile]),
         ("kl-emulator", [draws]),
         ("kl-conditioned", [exceedance, realisation]),

@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 from jaxemu._inputs.checks import as_array
-from jaxemu._inputs.columns import by_name
+from jaxemu._inputs.columns import Columns, by_name
 from jaxemu._inputs.joint import Inputs
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, to_device
@@ -143,13 +143,13 @@ def extend(old: "Emulator", new: M, x: Numbers, y: Numbers, **per_run: "Numbers 
 
 
 def refittable(
-    *per_run: str, trajectories: Callable[[PyTree, PyTree], tuple[Data, Data]] | None = None
+    *per_run: str, trajectories: Callable[[PyTree, PyTree, Columns], tuple[Data, Data]] | None = None
 ) -> Callable[[Callable[P, M]], Callable[P, M]]:
     """Let the models of a public fit, whose first arguments are `x` and `y`, keep a record of the call.
 
     Args:
         per_run: The arguments that may have an entry for each run.
-        trajectories: For a fit to trajectories, a function that reads its `x` and `y`.
+        trajectories: For a fit to trajectories, a function that reads its `x` and `y` for the model's columns.
     """
 
     def decorate(fit: Callable[P, M]) -> Callable[P, M]:
@@ -163,7 +163,7 @@ def refittable(
             options = dict(zip(signature.parameters, bound.args, strict=False)) | bound.kwargs
             x, y = options.pop("x"), options.pop("y")
             if trajectories:
-                x, y = trajectories(x, y)
+                x, y = trajectories(x, y, model._columns)
             else:
                 x, y = model._columns.numbers(x), as_array(y, "y", missing=True)
             if x.size + y.size > MAX_KEPT_VALUES:

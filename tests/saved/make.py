@@ -68,6 +68,8 @@ def models():
     smooth, box = np.sin(3 * x.a + x.b).to_numpy(), je.domains.Box([0, 0], [1, 1])
     noisy = np.exp(smooth + 0.3 * x.a.to_numpy() * rng.normal(size=24))
     curves = rng.gamma(2, size=(20, 1)) * smooth + rng.normal(size=(20, 1)) + 0.05 * rng.normal(size=(20, 24))
+    uneven = np.c_[np.geomspace(0.01, 1, 9), np.full(9, 0.5)]
+    decays = np.exp(-np.linspace(4, 8, 12)[:, None] * uneven[:, 0])
     pairs = rng.normal(size=(60, 2)).cumsum(axis=1) ** [1, 2]
     facies = je.simulators.channels(key, num=12, shape=(8, 8))
     saddle = je.domains.Nurbs([[0, 0, 1, 1]] * 2, [[[0, 0, 0], [1, 0, 0.3]], [[0, 1, 0.3], [1, 1, 0]]])
@@ -86,6 +88,8 @@ def models():
         "inputs": lambda: je.Inputs({"a": (0, 1), "b": ["u", "v"], "c": stats.norm()}, {("a", "c"): 0.5}),
         "glam": lambda: fit_glam(x, noisy, degree=1),
         "spce": lambda: fit_spce(x, noisy, degree=1),
+        "pce-uncertain": lambda: je.fit_pce(x, smooth, degree=3, q=1, terms=5),
+        "spectral-smooth": lambda: je.fit_spectral(uneven, decays, modes=2, latent="gaussian"),
         "spectral": lambda: je.fit_spectral(x, curves, modes=2, latent="kde"),
         "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
         "gp-fixed": lambda: je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxemu._staging import progress
 from jaxemu._staging.tracing import is_traced, on_host, to_device
 from jaxemu_kernels.polynomial.lars import Path, lars
 from jaxemu_kernels.polynomial.regression import rounding_error
-from jaxemu_kernels.staging import bucket, kernel
+from jaxemu_kernels.staging import bucket, kernel, precise
 
 MAX_TERMS = 1024
 MAX_MATRIX = 2**28
@@ -44,7 +44,7 @@ class Sizes:
     terms: int | None
 
     @classmethod
-    def read(cls, degree: Any, q: Any, terms: Any) -> "Sizes":
+    def read(cls, degree: object, q: object, terms: object) -> "Sizes":
         sizes = cls(
             None if degree is None else as_count(degree, "degree", minimum=0),
             None if q is None else as_fraction(q, "q"),
@@ -53,6 +53,14 @@ class Sizes:
         check_limit(sizes.degree or 0, exponents.MAX_DEGREE, "degree", "lower it")
         check_limit(sizes.terms or 0, MAX_TERMS, "terms", "lower it")
         return sizes
+
+    @property
+    def given(self) -> bool:
+        return None not in (self.degree, self.q, self.terms)
+
+    @property
+    def free(self) -> bool:
+        return (self.degree, self.q, self.terms) == (None, None, None)
 
 
 class SparseFits(NamedTuple):
@@ -65,7 +73,7 @@ class SparseFits(NamedTuple):
 
 
 @kernel("steps")
-def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: Any, steps: int) -> Path:
+def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: np.int32, steps: int) -> Path:
     basis, curves = jax.lax.stop_gradient((basis, curves))
 
     def one(index: jax.Array) -> Path:
@@ -82,8 +90,13 @@ def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: Any, steps: 
 
 def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int | None) -> SparseFits:
     """Run LARS for every curve on one hyperbolic set. This is pure, and works under a trace."""
-    candidates = exponents.hyperbolic(space.varying, degree, q)
+    candidates = space.candidates(degree, q)
     progress.step(f"fitting degree {degree}, q {q:g}")
+    return SparseFits(degree, q, candidates, paths(space, curves, candidates, terms, len(curves.y)))
+
+
+def paths(space: Space, curves: Curves, candidates: np.ndarray, terms: int | None, lanes: int) -> Path:
+    """Each curve's path through the candidates, by the code that was compiled for `lanes` curves if on a CPU."""
     count, points = curves.y.shape
     check_limit(
         len(candidates) * points, MAX_MATRIX, "the basis size times the number of points", "lower degree or q"
@@ -92,25 +105,30 @@ def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int 
         (size for size in (128, 512, 1024) if len(candidates) <= size), bucket(len(candidates), steps=1)
     )
     basis, offered = space.basis(candidates, size), to_device(np.arange(size) < len(candidates))
-    steps = min(size, terms or min(bucket(points), _MOST_TERMS))
+    if is_traced(space.levels):
+        offered = offered * (basis.exponents < to_device(space.levels)[None]).all(axis=1).astype(
+            offered.dtype
+        )
+    steps, lanes = min(size, terms or min(bucket(points), _MOST_TERMS)), min(bucket(lanes, minimum=1), _PART)
 
     def run(part: Curves) -> Path:
         return on_host(_paths(basis, part, offered, np.int32(terms or 0), steps))
 
-    if count <= _PART or jax.default_backend() != "cpu" or is_traced(curves, results=True):
+    if count <= lanes or jax.default_backend() != "cpu" or is_traced(curves, results=True):
         path = run(curves.padded(bucket(count, minimum=1)))
     else:
         # XLA runs a loop on one core. Parts of one size use the other cores, and share their code.
+        @precise
         def part(start: int) -> Path:
             with jax.enable_x64(
                 curves.y.dtype == np.float64
             ):  # A caller's setting may hold in its thread only.
-                return run(curves.take(np.arange(start, min(start + _PART, count))).padded(_PART))
+                return run(curves.take(np.arange(start, min(start + lanes, count))).padded(lanes))
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            parts = list(pool.map(part, range(0, count, _PART)))
+            parts = list(pool.map(part, range(0, count, lanes)))
         path = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    return SparseFits(degree, q, candidates, jax.tree.map(lambda array: array[:count], path))
+    return jax.tree.map(lambda array: array[:count], path)
 
 
 def search(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits], np.ndarray, bool]:
@@ -137,11 +155,7 @@ def _climb(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits]
     dimension = int(space.varying.sum())
     most = min(_MOST_CANDIDATES, 2**25 // curves.y.shape[1])
     if sizes.degree is not None:
-        norms = (
-            [sizes.q]
-            if sizes.q
-            else [q for q in exponents.NORMS if exponents.count(dimension, sizes.degree, q) <= most]
-        )
+        norms = [sizes.q] if sizes.q else [q for q in exponents.NORMS if space.count(sizes.degree, q) <= most]
         return [
             sparse_fits(space, curves, sizes.degree, q, sizes.terms) for q in norms or exponents.NORMS[:1]
         ], True
@@ -151,7 +165,7 @@ def _climb(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits]
     for q in [sizes.q] if sizes.q else exponents.NORMS:
         history: list[float] = []
         for degree in range(1, _LAST_DEGREE + 1):
-            size = exponents.count(dimension, degree, q)
+            size = space.count(degree, q)
             if size > most and history:
                 break
             if size < (sizes.terms or 0) and dimension and degree < _LAST_DEGREE:

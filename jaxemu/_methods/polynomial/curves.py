@@ -1,6 +1,6 @@
 """Standardised observations of several functions, padded to common shapes. NumPy where values are known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from jaxemu_kernels.staging import bucket
 class Curves(NamedTuple):
     """Functions observed at `x`, which has a first axis of length one where they share their points."""
 
-    x: Any
+    x: Data
     """`(R or 1, n, d)`."""
-    y: Any
+    y: Data
     """`(R, n)`, zero where not observed."""
-    rows: Any
+    rows: Data
     """`(R, n)`, one where observed and else zero."""
 
     def take(self, indices: Data, keep: Data | None = None) -> "Curves":
@@ -41,7 +41,7 @@ class Curves(NamedTuple):
         (count, length), none = self.y.shape, np.zeros(len(self.y))
         # Quantiles of a law on a half line crowd at its end, where only their ratios tell them apart.
         keys = np.log(self.x, out=self.x.copy(), where=(self.x > 0).all(axis=(0, 1), keepdims=True))
-        gaps: Any = np.diff(np.sort(keys[..., 0], axis=1), axis=1)
+        gaps = np.diff(np.sort(keys[..., 0], axis=1), axis=1)
         if (gaps > resolution()).all():
             return self, none
         owners = np.repeat(np.arange(len(keys)), length)
@@ -62,6 +62,10 @@ class Curves(NamedTuple):
         x = np.repeat(self.x[:, :1], width, axis=1)
         x[np.arange(len(x))[:, None], sites] = self.x
         return Curves(x, means.reshape(count, width).astype(y.dtype), seen.astype(y.dtype)), hidden
+
+    def sites(self) -> Replicates:
+        """The replicates among the points of curves that share them. Unlike `merged`, this works under a trace."""
+        return Replicates(site_numbers(self.x[0]), self.x.shape[1])
 
     def representatives(self, count: int, eligible: Data | None = None) -> tuple[Data, Data]:
         """Indices of `count` curves that span the range of averages, and which of them are not padding."""

@@ -100,3 +100,14 @@ def width(terms: np.ndarray) -> int:
     """A bound on how many inputs a term holds, coarse so that similar sets share their compiled code."""
     most = int((terms > 0).sum(axis=1).max())
     return terms.shape[1] if terms.shape[1] <= 6 else min(terms.shape[1], max(4, most + most % 2))
+
+
+def with_contrasts(terms: np.ndarray, column: int, contrasts: int) -> np.ndarray:
+    """`terms` with each that holds the input `column` repeated for its exponents from 1 to `contrasts`."""
+    copies = np.where(terms[:, column] > 0, contrasts, 1)
+    check_limit(
+        int(copies.sum()), MAX_CANDIDATES, "the size of the basis, with all levels,", "lower degree or q"
+    )
+    terms = np.repeat(terms, copies, axis=0)
+    terms[:, column] += (np.arange(len(terms)) - np.repeat(copies.cumsum() - copies, copies)).astype(np.int8)
+    return terms

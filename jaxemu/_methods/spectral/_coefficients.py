@@ -1,6 +1,6 @@
 """Every trajectory's coefficients on the common basis, and their mean and covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,20 @@ from jaxemu._methods.polynomial.basis import Basis
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._staging.threads import one_blas_thread
 from jaxemu._staging.tracing import Data, is_traced, on_host, to_device
+from jaxemu._types import Flag
 from jaxemu_kernels.polynomial import pooling
 from jaxemu_kernels.polynomial.regression import rounding_error
 from jaxemu_kernels.staging import bucket, kernel
 
 
 class Coefficients(NamedTuple):
-    values: Any
+    values: Data
     """`(R, terms)`."""
-    doubt: Any
+    covariance: Data
     """`(terms, terms)`: their posterior covariance, averaged over trajectories."""
-    noise: Any
+    noise: Data
     """The variance of the residuals."""
-    errors: Any
+    errors: Data
     """`(R,)` sums of squared leave-one-out errors."""
 
 
@@ -32,18 +33,18 @@ def padded_terms(terms: int) -> int:
 
 @one_blas_thread()
 def fit_coefficients(
-    basis: Basis, terms: int, curves: Curves, *, shrink: Any = True, teachers: Data | None = None
+    basis: Basis, terms: int, curves: Curves, *, shrink: Flag = True, population: Data | None = None
 ) -> Coefficients:
     """Fit the first `terms` of a padded basis. The results stay padded in the terms.
 
-    With `shrink` false this is ordinary least squares. Only `teachers` (a mask) inform the population.
+    With `shrink` false this is ordinary least squares. `population` masks the trajectories that set the prior.
     """
-    (count, points), size = curves.y.shape, len(basis.exponents)
+    (count, points), size = curves.y.shape, basis.size
     used = to_device(np.arange(size) < terms)
     # A hundred or so long trajectories fix the population about as well as all would.
     enough = bucket(max(128, 2**18 // size**2, 2**13 // points), steps=1)
     most = max(16, min(enough, 2**24 // (size * max(size, min(bucket(points), 2048)))))
-    sample = curves.take(*curves.representatives(min(bucket(count), most), teachers))
+    sample = curves.take(*curves.representatives(min(bucket(count), most), population))
     sample = sample.thinned(max(2048, 4 * size)).padded(len(sample.y))
     # Least squares has no use for the population, except to fill in for a trajectory with no points.
     idle = not is_traced(shrink, curves) and not shrink and curves.rows.any(axis=1).all()
@@ -76,16 +77,16 @@ def _posteriors(
         part = Curves(*(a if len(a) == 1 else jax.lax.dynamic_slice_in_dim(a, start, block) for a in curves))
         counts = part.rows.sum(axis=1)
         fits, errors = pooling.posterior(_design(basis, part, used), part.y, counts, prior)
-        doubt = jnp.where(counts[:, None, None] > 0, fits.covariance, 0).sum(axis=0)
-        more = (doubt, (fits.residual**2).sum(), fits.freedom.sum())
+        covariance = jnp.where(counts[:, None, None] > 0, fits.covariance, 0).sum(axis=0)
+        more = (covariance, (fits.residual**2).sum(), fits.freedom.sum())
         values = jnp.where(counts[:, None] > 0, fits.coefficients, prior.mean[None])
         return jax.tree.map(jnp.add, sums, more), (values, errors)
 
     zero = jnp.zeros((), used.dtype)
     starts = jnp.arange(0, len(curves.y), block)
-    (doubt, squares, freedom), (values, errors) = jax.lax.scan(step, (0 * flat, zero, zero), starts)
+    (covariance, squares, freedom), (values, errors) = jax.lax.scan(step, (0 * flat, zero, zero), starts)
     observed = (curves.rows.max(axis=1)).sum()
-    doubt = shrink * doubt * used[:, None] * used[None, :] / observed
+    covariance = shrink * covariance * used[:, None] * used[None, :] / observed
     return Coefficients(
-        values.reshape(-1, len(used)), doubt, squares / jnp.maximum(freedom, 1e-3), errors.ravel()
+        values.reshape(-1, len(used)), covariance, squares / jnp.maximum(freedom, 1e-3), errors.ravel()
     )

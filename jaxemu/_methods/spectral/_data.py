@@ -1,12 +1,14 @@
 """Trajectories as callers give them: on one design or on many, in arrays or in lists, with gaps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import Names, as_array, as_points, check_paired, column_names
-from jaxemu._inputs.columns import by_name
+from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._inputs.joint import Inputs, InputsLike, as_inputs, given_names
+from jaxemu._inputs.points import read_points
 from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.basis import Space
 from jaxemu._methods.polynomial.curves import Curves
@@ -21,11 +23,13 @@ class Trajectories(NamedTuple):
     curves: Curves
     centre: Data
     scale: Data
-    missing: Any
+    missing: Data
     """How many values were NaN."""
+    points: Data
+    """`(m, d)`: all the points, in the caller's units."""
 
 
-def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
+def read_trajectories(x: PyTree, y: PyTree, inputs: "InputsLike | None") -> Trajectories:
     """Check, standardise and pad the data of `fit_spectral`."""
     if isinstance(x, list | tuple) and isinstance(y, list | tuple):
         for r, (design, values) in enumerate(zip(x, y, strict=False)):
@@ -34,6 +38,7 @@ def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
         own_designs = _shape(x) == y.shape and y.shape[0] != y.shape[1]
         check_paired(x, y if own_designs else y.T, "x", "y" if own_designs else "y.T")
     values, lengths = _read_values(y)
+    x, inputs, categories = _as_numbers(x, inputs)
     points, names = _read_points(x, lengths)
     xp, (count, longest) = namespace(values), values.shape
     seen = ~xp.isnan(values)
@@ -44,27 +49,49 @@ def read_trajectories(x: Any, y: Any, inputs: Any) -> Trajectories:
         return f"row {row}" if len(points) == 1 else f"trajectory {row // longest}, row {row % longest}"
 
     flat = points.reshape(-1, points.shape[2])
-    space = Space.of(flat, names, inputs, place)
+    names = names or (given_names(inputs) if inputs else None)
+    space = Space.of(flat, names, inputs, place, categories)
     standard, centre, scale = standardise(values, seen)
     standard = standard.astype(float_type())
     curves = Curves(
         on_host(space.columns.standardise(flat)).reshape(points.shape), standard, seen.astype(standard.dtype)
     )
-    return Trajectories(space, curves, centre, scale, int(lengths.sum()) - seen.sum())
+    return Trajectories(space, curves, centre, scale, int(lengths.sum()) - seen.sum(), flat)
 
 
-def as_given(x: PyTree, y: PyTree) -> tuple[Data, Data]:
+def _as_numbers(
+    x: PyTree, inputs: "InputsLike | None"
+) -> tuple[PyTree, Inputs | None, dict[int, tuple[str, ...]]]:
+    """A frame or a list of frames with positions for categories and in the order of `inputs`; and the levels."""
+    frames = list(x) if isinstance(x, list | tuple) else [x]
+    if not frames or not all(map(column_names, frames)):
+        laws = None if inputs is None else as_inputs(inputs)
+        return x, laws, {i: levels for i, levels in enumerate(laws.levels if laws else ()) if levels}
+    import pandas as pd
+
+    names = column_names(frames[0])
+    frames = [
+        by_name(pd.DataFrame(frame), names, f"x[{r}]").set_axis(names, axis=1)
+        for r, frame in enumerate(frames)
+    ]
+    read = read_points(pd.concat(frames, ignore_index=True), inputs)
+    parts = np.split(read.x, np.cumsum([len(frame) for frame in frames])[:-1])
+    frames = [pd.DataFrame(part, columns=read.names) for part in parts]
+    return frames if isinstance(x, list | tuple) else frames[0], read.inputs, read.levels
+
+
+def as_given(x: PyTree, y: PyTree, columns: Columns) -> tuple[Data, Data]:
     """Known data in the caller's units: `(n, d)` shared points or `(R, n, d)`, and `(R, n)` values."""
     values, lengths = _read_values(y)
-    points = _read_points(x, lengths)[0]
+    points = _read_points(_as_numbers(x, columns.inputs)[0], lengths)[0]
     return points[0] if len(points) == 1 else points, values
 
 
-def _is_list_of_arrays(value: Any) -> bool:
+def _is_list_of_arrays(value: PyTree) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0 and all(_shape(item) for item in value)
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def _shape(value: PyTree) -> tuple[int, ...]:
     """That of a ragged list is its length, and `as_array` then names the fault."""
     try:
         return np.shape(value)
@@ -72,7 +99,7 @@ def _shape(value: Any) -> tuple[int, ...]:
         return (len(value),)
 
 
-def _stack(arrays: list[Data], name: str, **padding: Any) -> Data:
+def _stack(arrays: list[Data], name: str, **padding: float | str) -> Data:
     xp, longest = namespace(arrays), max(len(array) for array in arrays)
     size = len(arrays) * longest * int(np.prod(arrays[0].shape[1:]))
     check_limit(
@@ -84,7 +111,7 @@ def _stack(arrays: list[Data], name: str, **padding: Any) -> Data:
     )
 
 
-def _read_values(y: Any) -> tuple[Data, np.ndarray]:
+def _read_values(y: PyTree) -> tuple[Data, np.ndarray]:
     """`(R, n)` values, padded with NaN, and each trajectory's length."""
     if _is_list_of_arrays(y):
         rows = [as_array(row, f"y[{r}]", missing=True) for r, row in enumerate(y)]
@@ -108,7 +135,7 @@ def _read_values(y: Any) -> tuple[Data, np.ndarray]:
     return values, lengths
 
 
-def _read_points(x: Any, lengths: np.ndarray) -> tuple[Data, Names]:
+def _read_points(x: PyTree, lengths: np.ndarray) -> tuple[Data, Names]:
     """`(R, n, d)` points, or `(1, n, d)` if the trajectories share them."""
     count, longest = len(lengths), int(lengths.max())
     if _is_list_of_arrays(x) and _are_designs(x, lengths):
@@ -139,7 +166,7 @@ def _read_points(x: Any, lengths: np.ndarray) -> tuple[Data, Names]:
     return points, names
 
 
-def _are_designs(x: Any, lengths: np.ndarray) -> bool:
+def _are_designs(x: PyTree, lengths: np.ndarray) -> bool:
     """Whether a list holds a design for each trajectory, rather than the points of one shared design."""
     if len(x) != len(lengths):
         return False
@@ -147,7 +174,7 @@ def _are_designs(x: Any, lengths: np.ndarray) -> bool:
     return len(shapes) > 1 or len(_shape(x[0])) > 1 or len(x[0]) == lengths.max() or len(x) != lengths.max()
 
 
-def _read_designs(x: Any, lengths: np.ndarray) -> tuple[Data, Names]:
+def _read_designs(x: PyTree, lengths: np.ndarray) -> tuple[Data, Names]:
     names, designs = column_names(x[0]), []
     for r, design in enumerate(x):
         designs.append(as_points(by_name(design, names, f"x[{r}]"), f"x[{r}]")[0])

@@ -1,6 +1,6 @@
 """Fit the spectral emulator: a common basis, the coefficients, their eigenproblem and the latent law."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,32 +8,33 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jaxemu._inputs.checks import as_choice, as_count, as_fraction
+from jaxemu._inputs.joint import InputsLike
 from jaxemu._methods.pce import Sizes
-from jaxemu._methods.polynomial.basis import Basis, Space
+from jaxemu._methods.polynomial.assumptions import contradictions
+from jaxemu._methods.polynomial.uncertainty import resolved
 from jaxemu._model.latent_law import Law, StandardNormal
 from jaxemu._model.report import Check, judged
 from jaxemu._model.training import refittable
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, on_host, to_device
+from jaxemu._types import Numbers
 from jaxemu.latent._fit import KINDS, fit_standard
 from jaxemu_kernels import safe
 from jaxemu_kernels.linalg.eigen import leading_pairs
 from jaxemu_kernels.polynomial.regression import rounding_error
-from jaxemu_kernels.staging import bucket, kernel
+from jaxemu_kernels.staging import bucket, kernel, precise
 
-from ._coefficients import fit_coefficients, padded_terms
 from ._data import as_given, read_trajectories
+from ._expansion import SELECTIONS, check_structure, expand, transformed
 from ._model import SpectralField
-from ._selection import Selection, select_jointly, select_separately
-
-_SELECTIONS = {"joint": select_jointly, "separate": select_separately}
 
 
 @refittable(trajectories=as_given)
+@precise
 def fit_spectral(
-    x: Any,
-    y: Any,
-    inputs: Any = None,
+    x: Numbers,
+    y: Numbers,
+    inputs: "InputsLike | None" = None,
     degree: int | None = None,
     q: float | None = None,
     terms: int | None = None,
@@ -47,7 +48,7 @@ def fit_spectral(
     Args:
         x: `(n, d)` points that all trajectories share, `(R, n, d)`, or a list of R arrays of any lengths.
         y: `(R, n)`, or a list of R arrays. NaN means not observed.
-        inputs: a TFP or frozen `scipy.stats` distribution for each column; by default uniform on the data's range.
+        inputs: an `Inputs`, or a distribution for each column; by default uniform on the data's range.
         degree: the candidate terms are those whose exponents have a `q`-norm of at most this.
         q: in (0, 1]; a smaller one allows fewer interactions.
         terms: the size of the common basis.
@@ -57,6 +58,7 @@ def fit_spectral(
         latent: the law of the modes' amplitudes, a kind of `jaxemu.latent.fit`.
 
     With `degree`, `q`, `terms`, `modes` and `latent` given, the fit works under `jit`, `vmap` and `grad`.
+    With none of the first three, unevenly spaced points get a smooth basis where that predicts better.
 
     >>> import numpy as np, jaxemu as je
     >>> x, slopes = np.linspace(0, 1, 20), np.random.default_rng(0).normal(size=(30, 1))
@@ -66,25 +68,24 @@ def fit_spectral(
     """
     sizes, explained = Sizes.read(degree, q, terms), as_fraction(explained, "explained")
     modes = None if modes is None else as_count(modes, "modes")
-    select = _SELECTIONS[as_choice(selection, "selection", tuple(_SELECTIONS))]
+    as_choice(selection, "selection", tuple(SELECTIONS))
     as_choice(latent, "latent", KINDS)
-    space, curves, centre, scale, missing = read_trajectories(x, y, inputs)
+    space, curves, centre, scale, missing, points = read_trajectories(x, y, inputs)
     if traced := is_traced(curves, results=True):
         need_sizes("fit_spectral", degree=degree, q=q, terms=terms, modes=modes, latent=latent)
     values, hidden = (curves.rows > 0).sum(), 0.0
-    if None in (degree, q, terms):
+    if not sizes.given:
         curves, scatter = curves.merged()
         hidden = float(scatter[curves.rows.any(axis=1)].mean())
 
-    chosen = select(space, curves, sizes)
-    xp, size, counts = jnp if traced else np, len(chosen.order), curves.rows.sum(axis=1)
-    # The paper's least squares needs more points than terms in every trajectory; else they are pooled.
-    shrink = selection == "joint" or ((counts > 0) & (counts <= size)).any()
-    progress.step("fitting the trajectories")
-    found = fit_coefficients(_basis(space, chosen, padded_terms(size)), size, curves, shrink=shrink)
+    fit = expand(space, curves, sizes, selection)
+    basis, change = fit.space.orthonormalised(fit.basis)
+    found = fit.found if change is None else transformed(fit.found, change)
+    unresolved = fit.unresolved if change is None or fit.unresolved is None else change @ fit.unresolved
+    xp, size, counts = jnp if traced else np, basis.size, curves.rows.sum(axis=1)
     observed = (counts > 0).astype(counts.dtype)
-    error, noise = found.errors.sum() / counts.sum() + hidden, found.noise + hidden
-    spectrum = on_host(_spectrum(*_pad_rows(found.values, observed), found.doubt, error))
+    error, noise = fit.held_out + hidden, found.noise + hidden
+    spectrum = on_host(_spectrum(*_pad_rows(found.values, observed), found.covariance, error))
 
     rank = xp.minimum(spectrum.rank, size)
     total = spectrum.eigenvalues.sum()
@@ -101,18 +102,28 @@ def fit_spectral(
     exact = not traced and np.trace(dropped) + noise <= max(1e-9 * total, 100 * rounding_error(to_device(0)))
 
     scores = spectrum.scores[: len(counts), :kept]
+    # Traced trajectories without a value cannot be dropped, so the others' scores take their places.
+    order = xp.argsort(1 - observed, stable=True)
+    slots = len(counts) if sizes.given else int(observed.sum())
+    scores = scores[order[np.arange(slots, dtype=np.int32) % observed.sum().astype(np.int32)]]
     progress.step("fitting the latent law")
-    law, latent = _latent_law(scores if traced else scores[counts > 0], latent)
+    law, latent = _latent_law(scores, latent)
     checks = [
         Check(
             xp.isfinite(error),
             "the terms cannot be told apart on these points, or y is not finite; lower terms, or check y",
         ),
         Check(
-            chosen.converged,
+            fit.converged,
             "fit_spectral stopped its search at its highest degree with the error still falling; give a higher "
             "degree, with a lower q",
         ),
+        resolved(
+            error + fit.left_out_site,
+            error + fit.between,
+            "measure there too, or declare an input that takes no other values as discrete with jaxemu.Inputs",
+        ),
+        check_structure(fit, curves),
     ]
     report = judged(
         "Spectral emulator",
@@ -121,21 +132,22 @@ def fit_spectral(
         values=values,
         missing=missing,
         selection=selection,
-        degree=chosen.degree,
-        q=chosen.q,
+        basis="sparse" if unresolved is None else "smooth",
+        degree=fit.degree,
+        q=fit.q,
         terms=size,
         modes=xp.minimum(rank, kept),
         requested_modes=modes,
         explained=xp.where(rank > 0, eigenvalues.sum() / xp.where(rank > 0, total, 1), 1.0),
         latent=latent,
         noise_sd=xp.sqrt(jax.lax.stop_gradient(noise) if traced else noise) * scale,
-        error=error,
+        error=error + fit.between,
         ignored=space.ignored,
     )
     shift = centre * (np.arange(size) == 0).astype(centre.dtype)
     return SpectralField(
         _columns=space.columns,
-        _basis=_basis(space, chosen, None),
+        _basis=basis,
         _mean_coefficients=to_device(spectrum.mean[:size] * scale + shift),
         _mode_coefficients=to_device(vectors),
         eigenvalues=to_device(eigenvalues * scale**2),
@@ -144,14 +156,8 @@ def fit_spectral(
         _dropped=None if exact else to_device(dropped * scale**2),
         _noise=None if exact else to_device(noise * scale**2),
         report=report,
-    )
-
-
-def _basis(space: Space, chosen: Selection, size: int | None) -> Basis:
-    if isinstance(chosen.order, np.ndarray):
-        return space.basis(chosen.candidates[chosen.order], size)
-    return space.basis(chosen.candidates).subset(
-        jnp.pad(chosen.order, (0, size - len(chosen.order) if size else 0))
+        _unresolved=None if unresolved is None else to_device(unresolved * scale),
+        _contradictions=to_device(contradictions(space, points)),
     )
 
 
@@ -161,26 +167,26 @@ def _pad_rows(values: Data, observed: Data) -> tuple[Data, Data]:
 
 
 @kernel()
-def _rebuilt(vectors: Any, eigenvalues: Any) -> jax.Array:
+def _rebuilt(vectors: Data, eigenvalues: Data) -> jax.Array:
     return (vectors * eigenvalues[None]) @ vectors.T
 
 
 class _Spectrum(NamedTuple):
-    mean: Any
-    covariance: Any
-    eigenvalues: Any
-    vectors: Any
-    rank: Any
-    scores: Any
+    mean: Data
+    covariance: Data
+    eigenvalues: Data
+    vectors: Data
+    rank: Data
+    scores: Data
 
 
 @kernel()
-def _spectrum(values: Any, observed: Any, doubt: jax.Array, error: jax.Array) -> _Spectrum:
+def _spectrum(values: Data, observed: Data, posterior: jax.Array, error: jax.Array) -> _Spectrum:
     """The paper's steps 3, 4 and 6: centre the coefficients, and find their principal components and scores."""
     count, eps = observed.sum(), jnp.finfo(values.dtype).eps
     mean = observed @ values / count
     centred = (values - mean[None]) * observed[:, None]
-    covariance = centred.T @ centred / (count - 1) + doubt
+    covariance = centred.T @ centred / (count - 1) + posterior
     eigenvalues, vectors = leading_pairs(covariance, len(mean))
     eigenvalues = jnp.maximum(eigenvalues, 0)
     scores = centred @ vectors

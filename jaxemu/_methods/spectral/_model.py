@@ -1,16 +1,19 @@
 """A fitted spectral emulator."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxemu._inputs.columns import Columns
+from jaxemu._methods.polynomial.assumptions import warn_of
 from jaxemu._methods.polynomial.basis import Basis
 from jaxemu._model.latent_law import Law
 from jaxemu._model.linear import LinearField
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
+from jaxemu._types import Numbers
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
@@ -30,7 +33,7 @@ class VarianceShares(NamedTuple):
 
 @saved("spectral.field")
 class SpectralField(LinearField):
-    """A Karhunen-Loève expansion whose mean and modes are sparse polynomials in the inputs."""
+    """A Karhunen-Loève expansion whose mean and modes are polynomials in the inputs."""
 
     _columns: Columns
     _basis: Basis
@@ -44,14 +47,39 @@ class SpectralField(LinearField):
     _dropped: jax.Array | None
     _noise: jax.Array | None
     report: Report
+    # A square root of the covariance of the coefficients that an uneven design leaves open.
+    _unresolved: jax.Array | None = None
+    _contradictions: jax.Array | None = None
 
-    def trajectories(self, x: Any) -> jax.Array:
+    def trajectories(self, x: Numbers) -> jax.Array:
         """`(R, n)`: each training trajectory as fitted, before modes are dropped."""
         return self._at("_trajectories", x, axis=1)
 
     def sobol(self) -> VarianceShares:
-        """The shares of the inputs, of the latent event and of their interaction, in closed form."""
-        return _sobol(self)
+        """The shares of the inputs, of the latent event and of their interaction, in closed form.
+
+        They are those of independent inputs, which are uniform unless the fit was given their laws. It warns if
+        the design says otherwise.
+        """
+        shares = _sobol(self)
+        warn_of(self._contradictions, self._columns, shares.total)
+        return shares
+
+    def _plausible(self, key: jax.Array | None) -> "SpectralField":
+        best = dataclasses.replace(self, _unresolved=None)
+        if key is None:
+            return best
+        # The sampling errors of a mean and of variances from so many trajectories. The modes' shapes stay.
+        keys, dtype = jax.random.split(key), self.eigenvalues.dtype
+        count = jnp.asarray(self.report.trajectories).astype(dtype)
+        shift, stretch = jax.random.normal(keys[0], (2, len(self.eigenvalues)), dtype)
+        mean = self._mean_coefficients + self._mode_coefficients @ (
+            safe.sqrt(self.eigenvalues / count) * shift
+        )
+        if self._unresolved is not None:
+            mean = mean + self._unresolved @ jax.random.normal(keys[1], mean.shape, dtype)
+        eigenvalues = self.eigenvalues * jnp.exp(stretch * jnp.sqrt(2 / (count - 1)))
+        return dataclasses.replace(best, _mean_coefficients=mean, eigenvalues=eigenvalues)
 
     def _trajectories(self, points: jax.Array) -> jax.Array:
         return self._trajectory_coefficients @ self._basis(points)
@@ -66,9 +94,10 @@ class SpectralField(LinearField):
         return self._left_out(self._basis(points))
 
     def _left_out(self, psi: jax.Array) -> jax.Array | None:
-        if self._dropped is None or self._noise is None:
-            return None
-        return self._noise + jnp.maximum((psi * (self._dropped @ psi)).sum(axis=0), 0)
+        parts = [] if self._unresolved is None else [((self._unresolved.T @ psi) ** 2).sum(axis=0)]
+        if self._dropped is not None and self._noise is not None:
+            parts.append(self._noise + jnp.maximum((psi * (self._dropped @ psi)).sum(axis=0), 0))
+        return sum(parts[1:], parts[0]) if parts else None
 
     def _mean_and_variance(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         psi = self._basis(points)
@@ -83,10 +112,10 @@ class SpectralField(LinearField):
 
 @kernel()
 def _sobol(field: SpectralField) -> VarianceShares:
-    main, total = field._basis.main_and_total()
+    (main, total), plain = field._basis.main_and_total(), field._basis.of_products
     varies = total.max(axis=0)
-    fixed = jnp.where(varies > 0, field._mean_coefficients, 0) ** 2
-    random = field._mode_coefficients**2 @ field.eigenvalues
-    random = random if field._dropped is None else random + jnp.diag(field._dropped)
+    fixed = jnp.where(varies > 0, plain(field._mean_coefficients), 0) ** 2
+    random = plain(field._mode_coefficients) ** 2 @ field.eigenvalues
+    random = random if field._dropped is None else random + jnp.diag(plain(plain(field._dropped).T))
     parts = (main @ fixed, total @ (fixed + random), (1 - varies) @ random, varies @ random)
     return VarianceShares(*(safe.divide(part, (fixed + random).sum()) for part in parts))

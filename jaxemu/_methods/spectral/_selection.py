@@ -1,6 +1,6 @@
 """The basis that all trajectories share: chosen for them together, or merged from their own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Flag
 from jaxemu_kernels.polynomial.pursuit import Pursuit, pursue
 from jaxemu_kernels.staging import bucket, kernel
 
@@ -21,7 +22,7 @@ from ._coefficients import fit_coefficients, padded_terms
 # Trajectories with fewer points than this cannot tell a good basis by themselves.
 _SHORT = 16
 # How many trajectories steer the search, how many make the final choice, and with how many points at most.
-_SCOUTS, _VOTERS, _POINTS = 16, 96, 1024
+_PILOTS, _FINAL, _POINTS = 16, 96, 1024
 _CANDIDATES, _ROUNDS, _LAST_DEGREE, _MOST_TERMS = 384, 16, 30, 192
 # A relative mean squared error that is as good as none.
 _EXACT = 1e-16
@@ -78,46 +79,59 @@ def select_jointly(space: Space, curves: Curves, sizes: Sizes) -> Selection:
     """One sparse basis for all trajectories, by simultaneous forward regression."""
     xp, counts = namespace(curves), curves.rows.sum(axis=1)
     typical = xp.nanquantile(xp.where(counts > 0, counts, np.nan), 0.75)
-    short = _are_short(curves, typical)
-    if short:  # All the points as one curve show which terms the mean needs.
-        x = xp.broadcast_to(curves.x, (len(curves.y), *curves.x.shape[1:]))
-        voters = Curves(x.reshape(1, -1, x.shape[2]), curves.y.reshape(1, -1), curves.rows.reshape(1, -1))
-        scouts = voters = voters.thinned(4 * _POINTS)
-    else:
-        scouts, voters = (
-            curves.take(
-                *curves.representatives(min(most, bucket(len(counts), steps=1)), counts >= 0.7 * typical)
-            ).thinned(max(_POINTS, 2 * (sizes.terms or 0)))
-            for most in (_SCOUTS, _VOTERS)
-        )
+    short = _are_short(curves, typical, sizes)
 
+    def sample(most: int, short: bool) -> Curves:
+        if short:  # All the points as one curve show which terms the mean needs.
+            return _as_one(curves).thinned(4 * _POINTS)
+        chosen = curves.representatives(min(most, bucket(len(counts), steps=1)), counts >= 0.7 * typical)
+        return curves.take(*chosen).thinned(max(_POINTS, 2 * (sizes.terms or 0)))
+
+    most, converged = _FINAL, True
     if sizes.degree is not None and sizes.q is not None:
-        candidates, converged = exponents.hyperbolic(space.varying, sizes.degree, sizes.q), True
+        candidates = space.candidates(sizes.degree, sizes.q)
     else:
-        candidates, error, converged = _grow(space, scouts, sizes)
-        # More votes help only against noise or misfit.
-        voters = scouts if error < _EXACT else voters
-    found = _pursue(space, voters, candidates, sizes.terms)
-    size = min(sizes.terms, len(candidates)) if sizes.terms else int(found.size)
-    order = found.order[:size]
-    if short:
-        order = _with_simplest(order, len(candidates))
-        order = order[: size if sizes.terms else _cross_validated_size(space, curves, candidates[order])]
+        candidates, error, converged = _grow(space, sample(_PILOTS, bool(short)), sizes)
+        # More trajectories help only against noise or misfit.
+        most = _PILOTS if error < _EXACT else _FINAL
+
+    def ordered(short: bool) -> Data:
+        found = _pursue(space, sample(most, short), candidates, sizes.terms)
+        order = found.order[: min(sizes.terms, len(candidates)) if sizes.terms else int(found.size)]
+        if not short:
+            return order
+        merged = _with_simplest(order, len(candidates))
+        size = len(order) if sizes.terms else _cross_validated_size(space, curves, candidates[merged])
+        return merged[:size].astype(order.dtype)
+
+    if is_traced(short):
+        order = jax.lax.cond(short, lambda: ordered(True), lambda: ordered(False))
+    else:
+        order = ordered(bool(short))
     return _found(space, candidates, order, sizes, converged)
 
 
-def _are_short(curves: Curves, typical: Any) -> bool:
+def _as_one(curves: Curves) -> Curves:
+    x = namespace(curves).broadcast_to(curves.x, (len(curves.y), *curves.x.shape[1:]))
+    return Curves(x.reshape(1, -1, x.shape[2]), curves.y.reshape(1, -1), curves.rows.reshape(1, -1))
+
+
+def _are_short(curves: Curves, typical: Data, sizes: Sizes) -> Flag:
     """Whether to choose terms from the pooled points. That needs far more sites than one trajectory has."""
-    if is_traced(curves):
-        return len(curves.x) > 1 and curves.y.shape[1] < _SHORT
-    if typical >= _SHORT:
+    if not is_traced(typical) and typical >= _SHORT:
         return False
-    sites = np.broadcast_to(curves.x, (len(curves.y), *curves.x.shape[1:]))[curves.rows > 0]
-    return len(np.unique(sites, axis=0)) > 2 * typical
+    if len(curves.x) == 1:
+        return (typical < _SHORT) & (curves.rows.max(axis=0).sum() > 2 * typical)
+    # Under vmap both ways would be computed, so long designs of their own are taken to be well filled.
+    if sizes.given and curves.y.shape[1] >= 4 * _SHORT:
+        return False
+    pooled = _as_one(curves)
+    sites = (pooled.sites().total(pooled.rows[0]) > 0).sum().astype(typical.dtype)
+    return (typical < _SHORT) & (sites > 2 * typical)
 
 
 @kernel("steps")
-def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: Any, steps: int) -> Pursuit:
+def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: np.int32, steps: int) -> Pursuit:
     basis, curves = jax.lax.stop_gradient((basis, curves))
     psi = jnp.broadcast_to(jax.vmap(basis)(curves.x), (len(curves.y), len(offered), curves.y.shape[1]))
     degrees = basis.exponents.sum(axis=1)
@@ -135,29 +149,25 @@ def _pursue(space: Space, curves: Curves, candidates: np.ndarray, terms: int | N
     return on_host(_pursuit(basis, curves.padded(len(curves.y)), offered, np.int32(terms or 0), steps))
 
 
-def _grow(space: Space, scouts: Curves, sizes: Sizes) -> tuple[np.ndarray, float, bool]:
+def _grow(space: Space, pilots: Curves, sizes: Sizes) -> tuple[np.ndarray, float, bool]:
     """Find good candidates: start from the low degrees, then add the neighbours of the terms that get chosen."""
     dimension, q = int(space.varying.sum()), sizes.q or 1.0
     last = _LAST_DEGREE if sizes.degree is None else sizes.degree
-    fitting = [
-        p
-        for p in range(last + 1)
-        if exponents.count(dimension, p, q) <= (8192 if p <= 2 else _CANDIDATES // 2)
-    ]
-    first = exponents.hyperbolic(space.varying, max(fitting), q)
-    pure = exponents.hyperbolic(space.varying, min(last, max(3, _CANDIDATES // (4 * dimension or 1))), 0.1)
+    fitting = [p for p in range(last + 1) if space.count(p, q) <= (8192 if p <= 2 else _CANDIDATES // 2)]
+    first = space.candidates(max(fitting), q)
+    pure = space.candidates(min(last, max(3, _CANDIDATES // (4 * dimension or 1))), 0.1)
     candidates = exponents.graded(exponents.distinct(np.concatenate([first, pure]))[0])
 
     best, error = candidates, np.inf
     for _ in range(_ROUNDS):
         progress.step("choosing the basis")
-        found = _pursue(space, scouts, candidates, sizes.terms)
+        found = _pursue(space, pilots, candidates, sizes.terms)
         gain = error - found.log_error
         if gain <= 0:
             break
         tried = candidates[found.order[: found.length]]
         offers = np.concatenate([tried, exponents.neighbours(tried[: found.size], space.varying), first])
-        offers = exponents.distinct(offers[exponents.norms(offers, q) <= last])[0]
+        offers = exponents.distinct(offers[(exponents.norms(offers, q) <= last) & space.resolves(offers)])[0]
         most = max(_CANDIDATES, 4 * len(tried), min(len(first), 2048))
         if len(offers) > most:  # First the neighbours of early terms, of low degree, in inputs that matter.
             idle = ~tried[: found.size].any(axis=0)
@@ -196,7 +206,7 @@ def _cross_validated_size(space: Space, curves: Curves, terms: np.ndarray) -> in
         progress.step(f"trying {count} terms")
         basis = space.basis(terms[:count], padded_terms(count))
         fits = (
-            fit_coefficients(basis, count, curves, teachers=np.any(folds, axis=0) & ~fold) for fold in folds
+            fit_coefficients(basis, count, curves, population=np.any(folds, axis=0) & ~fold) for fold in folds
         )
         # Each term must earn a small part of the error.
         errors[count] = (

@@ -95,14 +95,14 @@ def population(
 
         average = weights @ fits.coefficients
         centred = fits.coefficients - average[None]
-        doubt = jnp.einsum("r,rpq->pq", weights, fits.covariance)
-        covariance = (centred.T * weights[None]) @ centred + doubt
+        within = jnp.einsum("r,rpq->pq", weights, fits.covariance)
+        covariance = (centred.T * weights[None]) @ centred + within
         diagonal = jnp.where(used > 0, leaning * jnp.diag(covariance) + floor, 1)
         covariance = (1 - leaning) * covariance + jnp.diag(diagonal)
         # Plain EM moves the mean slowly where the prior outweighs the data. This is a damped step of
         # generalised least squares instead.
         mean = prior.mean + prior.covariance @ (
-            _inverse(prior.covariance - 0.9 * doubt) @ (average - prior.mean)
+            _inverse(prior.covariance - 0.9 * within) @ (average - prior.mean)
         )
         change = weights @ ((fits.coefficients - start) ** 2).sum(axis=1)
         return (
@@ -112,7 +112,7 @@ def population(
             change,
         )
 
-    def unless_settled(state: tuple[Population, Array, Array, Array], _: None) -> tuple[tuple, None]:
+    def unless_converged(state: tuple[Population, Array, Array, Array], _: None) -> tuple[tuple, None]:
         return lax.cond(state[3] > max(1e-14, 8 * floor), step, lambda same: same, state), None
 
     ranks = jnp.arange(1, len(used) + 1, dtype=y.dtype)
@@ -124,7 +124,7 @@ def population(
         jnp.zeros(psi.shape[:2], y.dtype),
         one,
     )
-    body = jax.checkpoint(unless_settled, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    body = jax.checkpoint(unless_converged, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     return lax.scan(body, start, length=iterations)[0][0]
 
 

@@ -54,20 +54,20 @@ def pursue(
     limit = jnp.minimum(jnp.minimum(limit, offered.sum()), steps).astype(jnp.int32)
     negligible = dependence(y) * (psi**2).sum(axis=2)
 
-    def votes(residual: Array) -> Array:
-        """On one design, trajectories whose residuals are alike have one vote between them."""
-        voters = present.sum()
+    def effective_lanes(residual: Array) -> Array:
+        """On one design, trajectories whose residuals are alike count as one."""
+        lanes = present.sum()
         if not shared:
-            return voters
+            return lanes
         directions, _ = jax.vmap(unit)(residual, present > 0)
-        return jnp.clip(voters**2 / (((directions @ directions.T) ** 2).sum() + 1e-6), 1, voters)
+        return jnp.clip(lanes**2 / (((directions @ directions.T) ** 2).sum() + 1e-6), 1, lanes)
 
-    def optimism(voters: Array) -> Array:
+    def optimism(lanes: Array) -> Array:
         """The best of many useless terms still lowers the error of the trajectories that chose it.
 
         This is half the large-deviation bound on its excess gain, in units of the noise variance.
         """
-        odds = jnp.log(offered.sum()) / voters
+        odds = jnp.log(offered.sum()) / lanes
         return jnp.sqrt(odds) + odds
 
     def step(state: _State) -> _State:
@@ -79,9 +79,9 @@ def pursue(
         )
         # On few distinct points many terms tie; the candidates come simplest first, and the simplest wins.
         scores = shares.sum(axis=0) * (1 - 1e-5 * jnp.log1p(jnp.arange(len(offered), dtype=y.dtype)))
-        # With few votes some term of high degree fits by chance, and is wild between the points.
-        voters = votes(state.residual)
-        scores = scores / (1 + 0.3 * degrees / voters)
+        # With few effective lanes some term of high degree fits by chance, and is wild between the points.
+        lanes = effective_lanes(state.residual)
+        scores = scores / (1 + 0.3 * degrees / lanes)
         term = jnp.where(k == 0, 0, lax.argmax(jnp.where(state.free, scores, -1), 0, jnp.int32))
 
         outside, _ = jax.vmap(orthogonalise)(state.basis, psi[:, term])
@@ -91,7 +91,7 @@ def pursue(
         overlaps = jnp.einsum("lcn,ln->lc", psi, q)
 
         errors = jax.vmap(leave_one_out)(residual, leverage, jnp.maximum(counts, 1))
-        allowance = state.allowance + optimism(voters) / jnp.maximum(
+        allowance = state.allowance + optimism(lanes) / jnp.maximum(
             counts.sum() / present.sum() - k.astype(y.dtype), 1
         )
         log_error = jnp.log(errors + floor) @ present / present.sum() + allowance

@@ -54,7 +54,8 @@ def _left_out_runs(training: Training, parts: Part) -> LeftOutRuns:
     )
     epistemic, floor, unseen, inflation = on_host((fit.epistemic, fit.floor, parts.unseen, parts.inflation))
     counts = training.groups.total(training.weights)[None, :]
-    variances = (inflation[:, None] * epistemic, unseen + floor[:, None], of_means * counts + floor[:, None])
+    floor = namespace(floor).broadcast_to(floor[:, None], epistemic.shape)
+    variances = (inflation[:, None] * epistemic, unseen + floor, of_means * counts + floor, floor)
     return LeftOutRuns(
         (training.values - spread(_by_output(values - residual))) * training.weights[:, None],
         *(spread(_by_output(variance[:, :, None] * scale[:, None, :])) for variance in variances),

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxemu._model.report import Check
 from jaxemu._model.structure import explains_structure
-from jaxemu._staging.tracing import Data, is_traced, namespace
+from jaxemu._staging.tracing import Data, float_type, is_traced, namespace
 from jaxemu._types import PyTree
 
 from ._data import Training
@@ -41,6 +41,8 @@ class LeftOutRuns(NamedTuple):
     noise: Data
     noise_at_site: Data
     """The noise variance that the fit gives the site, having seen it."""
+    floor: Data
+    """The part of either that is the factorisation's jitter."""
 
 
 def assumptions(training: Training, left: LeftOutRuns, error: Data, *, noisy: bool) -> list[Check]:
@@ -57,7 +59,7 @@ def assumptions(training: Training, left: LeftOutRuns, error: Data, *, noisy: bo
         explains_structure(training.points, training.values, error, remedy, training.weights > 0),
         _scales_suit(training, error),
     ]
-    return [*checks, _normal_noise(training, left)] if noisy else checks
+    return [*checks, _normal_noise(training, left), _noise_is_resolved(training, left)] if noisy else checks
 
 
 def _constant(tree: PyTree) -> PyTree:
@@ -107,6 +109,18 @@ def _normal_noise(training: Training, left: LeftOutRuns) -> Check:
         ~failed.any(),
         "the runs' scatter is plainly not normal (it is skewed, heavy-tailed, bounded, split in two, or varies in size "
         "more than this fit allows), so quantiles and probabilities will be wrong; use je.fit, which learns the law",
+    )
+
+
+def _noise_is_resolved(training: Training, left: LeftOutRuns) -> Check:
+    """Whether float32's jitter is so far above the noise that the bands are much too wide."""
+    weights, count = training.weights, training.weights.sum()
+    squares = weights @ (left.error**2 / (left.epistemic + left.noise + 1e-30))
+    wide = (squares > 0) & (squares < 0.55 * count) & (2 * (weights @ left.floor) > weights @ left.noise)
+    return Check(
+        ~(wide.any() & (count >= 2 * _LEAST_RUNS) & (float_type() == np.float32)),
+        "the noise is smaller than float32 can resolve, so the bands are too wide; switch float64 on with "
+        "jax.config.update('jax_enable_x64', True), or use fit_gp with noise=False if there is none",
     )
 
 

@@ -103,8 +103,8 @@ def prepare(
     layout, active, sites = Layout.of(columns), varies.astype(points.dtype), None
     check_limit(len(layout.column), MAX_INPUTS, "the number of inputs and levels in x", "merge rare levels")
     if isinstance(points, np.ndarray):
-        distinct = points[np.unique(groups.site, return_index=True)[1]]
-        sites = np.asarray(layout.features(columns, active, distinct))
+        first = np.unique(groups.site, return_index=True)[1]
+        sites = np.asarray(layout.features(x[first], points[first], active))
         _check_design(sites, list(layout.trend([i for i in linear if varies[i]], None)))
     terms = layout.trend(list(linear), sites)
     ignored = () if is_traced(varies) else tuple(np.array(columns.labels)[~on_host(varies)].tolist())
@@ -121,7 +121,7 @@ def prepare(
         prior = automatic(len(layout.column))
     else:
         prior = standardised(as_covariance(covariance, dimension), columns, fixed)
-    features = layout.features(columns, active, points)
+    features = layout.features(x, points, active)
     return Training(
         runs,
         columns,

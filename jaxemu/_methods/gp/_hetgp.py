@@ -209,7 +209,7 @@ def _auto(
         learned = learn(problem.sites, ends, first, second, noise_tol)
     varying, learned = _adopt(problem, first, learned, gain, replicated)
     part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
-    fit, inflation, unseen = _calibrate(varying, part.fit, learned.unseen)
+    fit, inflation, unseen = _calibrate(varying, first, part.fit, learned)
     return part._replace(fit=fit, inflation=inflation, unseen=unseen), gain
 
 
@@ -238,12 +238,15 @@ def _adopt(
 
 
 @kernel()
-def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted, jax.Array, jax.Array]:
+def _calibrate(
+    problem: Problem, first: Fitted, fit: Fitted, learned: Learned
+) -> tuple[Fitted, jax.Array, jax.Array]:
     """Scale the epistemic variance and the noise so that they best predict left-out runs.
 
     Returns the fit at its new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
     """
     sites, present, scale = problem.sites, problem.sites.present, fit.posterior.scale
+    unseen = learned.unseen
     counts, noise = jnp.maximum(sites.counts, 1), fit.nugget * unseen + fit.floor
     squares, scatter = fit.residual[:, 0] ** 2 / scale[0], sites.scatter[:, 0] / scale[0]
     repeats = sites.counts - present
@@ -260,6 +263,12 @@ def _calibrate(problem: Problem, fit: Fitted, unseen: jax.Array) -> tuple[Fitted
         return logs + 0.7 * jnp.clip(jnp.linalg.solve(curvature, slope), -1, 1)
 
     epistemic_factor, noise_factor = jnp.exp(lax.fori_loop(0, 30, step, jnp.zeros(2, scale.dtype)))
+    # A lower bound on the noise is meant to exceed what the quiet runs show, so these must not scale it down again.
+    learned_level = (
+        first.posterior.scale[0] * (first.nugget + first.floor) / (scale[0] * (fit.nugget + fit.floor))
+    )
+    bounded = learned.noise.least is not None and learned.noise.least > 0
+    noise_factor = jnp.where(bounded, jnp.maximum(noise_factor, learned_level), noise_factor)
     # The hyperparameters have seen every site, so leave-one-out errors are still a little too small.
     inputs = problem.inputs
     optimism = 2 * (inputs + 2) / present.sum()  # Akaike's count, as a share of the variance.

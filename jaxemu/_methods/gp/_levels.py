@@ -43,15 +43,13 @@ class Layout(NamedTuple):
         """`(features, columns)`: the matrix that averages each column's features."""
         return self.membership(dtype) / self.membership(dtype).sum(axis=0)
 
-    def features(self, columns: Columns, active: Data, points: Data) -> Data:
-        """Of `(n, d)` standardised points. Those of a column that is not `active` are zero."""
-        xp, column = (
-            np if isinstance(points, np.ndarray) and not is_traced(columns, active) else jnp,
-            np.array(self.column),
-        )
+    def features(self, x: Data, points: Data, active: Data) -> Data:
+        """Of `(n, d)` inputs, given as `x` and as standardised `points`. They are zero where not `active`."""
+        known = isinstance(points, np.ndarray) and not is_traced(x, active)
+        xp, column = np if known else jnp, np.array(self.column)
         if not self.categorical:
             return points * xp.round(active)[None, :]
-        positions = xp.round(xp.asarray(columns.restore(points)))[:, column]
+        positions = xp.round(xp.asarray(x))[:, column]
         chosen = positions == np.array(self.level, positions.dtype)[None, :]
         wide = xp.where(self.indicators[None, :], chosen.astype(points.dtype), points[:, column])
         return wide * xp.round(active)[None, column]

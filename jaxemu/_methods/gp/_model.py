@@ -78,7 +78,7 @@ class GaussianProcess(Sequential):
         return Layout.of(self._columns)
 
     def _features(self, points: jax.Array) -> jax.Array:
-        return jnp.asarray(self._layout.features(self._columns, self._active, points))
+        return jnp.asarray(self._layout.features(self._columns.restore(points), points, self._active))
 
     def _each(self, function: Callable[[Solver, Noise, jax.Array], jax.Array]) -> jax.Array:
         """`function` of each factorisation, with the outputs gathered on the last axis."""

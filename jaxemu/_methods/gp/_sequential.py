@@ -88,7 +88,7 @@ def update(
     columns = model._columns
     check_paired(x_new, y_new, "x_new", "y_new")
     runs = as_runs(columns.numbers(x_new, "x_new"), y_new, minimum=1)
-    points = model._layout.features(columns, on_host(model._active), on_host(columns.standardise(runs.x)))
+    points = model._layout.features(runs.x, on_host(columns.standardise(runs.x)), on_host(model._active))
     values, seen = transformed(runs, model._transform, "y_new")
     centre, unit = on_host((model._centre, model._unit))
     if values.shape[1] != len(unit):
@@ -125,7 +125,7 @@ def update(
     posteriors = _recondition(old, *map(to_device, parts))
 
     design = xp.concatenate([on_host(model._design)[rows], runs.x])
-    count = seen.sum().astype(np.int32)
+    count = seen.sum().astype(int)
     report = amended(
         model.report,
         runs=model.report.runs + count,

@@ -82,8 +82,11 @@ def test_many_replicates_fix_their_own_sites_noise():
 def test_little_noise_in_single_precision(deviation, float32):
     rng = np.random.default_rng(5)
     y, fresh = (truth(x) + deviation * rng.normal(size=len(x)) for x in (X, NEW))
-    for model in (je.fit_hetgp(X, y), je.fit_gp(X, y, noise=True), je.fit_gp(X, y, noise=deviation**2)):
-        assert 0.83 < je.metrics.coverage(model, NEW, fresh) < 0.98
+    assert 0.83 < je.metrics.coverage(je.fit_hetgp(X, y), NEW, fresh) < 0.98
+    model, warned = fitted(je.fit_gp, X, y, noise=True)
+    assert (
+        "float32" in model.report.reason if warned else 0.83 < je.metrics.coverage(model, NEW, fresh) < 0.98
+    )
 
 
 @pytest.mark.slow

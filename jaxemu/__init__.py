@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._methods.kpca import fit_kpca
     from ._methods.pce import fit_pce
     from ._methods.spectral import fit_spectral
+    from ._methods.stationary import correlated_fields, random_field
     from ._methods.tt import tt_cross, tt_kl
     from ._model.emulator import Emulator
     from ._model.field import RandomField
@@ -41,6 +42,7 @@ __getattr__, __dir__ = _lazy_names(
         "._methods.kpca": ["fit_kpca"],
         "._methods.pce": ["fit_pce"],
         "._methods.spectral": ["fit_spectral"],
+        "._methods.stationary": ["correlated_fields", "random_field"],
         "._storage": ["load", "save"],
         "._study": ["ReplicationError", "replicate"],
         "._methods.tt": ["tt_cross", "tt_kl"],
@@ -58,6 +60,7 @@ __all__ = [
     "ReplicationError",
     "Report",
     "active_learning",
+    "correlated_fields",
     "covariance",
     "designs",
     "domains",
@@ -74,6 +77,7 @@ __all__ = [
     "load",
     "metrics",
     "plot",
+    "random_field",
     "replicate",
     "risk",
     "save",

@@ -32,7 +32,8 @@ def saved(
 
     Fields may hold arrays, other such modules, `None`, numbers, text, and tuples, lists or dicts of these.
     `load` sets them directly and runs no `__init__`; one that a file lacks gets its default. A module that holds
-    anything else, such as a Python function, defines `_portable()` to return a stand-in that does not.
+    anything else, such as a Python function, defines `_portable()` to return a stand-in that does not. One whose
+    stand-in leaves out what can be computed again defines `_restored()`, which `load` calls.
 
     Args:
         name: The class's name in a file. It is found fastest if it starts with that of its folder and a dot.

@@ -189,7 +189,7 @@ def _build(name: str, fields: Fields, version: int) -> eqx.Module:
     module = object.__new__(cls)
     for attribute, value in values.items():
         object.__setattr__(module, attribute, value)
-    return module
+    return module._restored() if hasattr(module, "_restored") else module
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -61,14 +61,22 @@ class LinearField(RandomField):
         left, right = (map_blocks(self._loadings, p, size=self._block_size) for p in (first, second))
         return left @ right.T
 
-    def condition(self, x: Numbers, y: Numbers, noise: Numbers = 0.0) -> "ConditionedField":
+    def condition(self, x: Numbers, y: Numbers, noise: Numbers = 0.0) -> "LinearField":
         """The field given measurements `y` at `x` with errors of variance `noise`. Gaussian latents only."""
         if not self._is_normal:
             raise InputError(
                 "condition needs Gaussian latents, and this field has another law; fit it with "
                 "latent='gaussian', or without a third cumulant"
             )
-        return condition_at(self, *read_measurements(self, x, y, noise))
+        return self._given(*read_measurements(self, x, y, noise))
+
+    def _given(self, points: jax.Array, y: Data, noise: Data, missing: int) -> "LinearField":
+        """`condition` for measurements that `read_measurements` has checked."""
+        return condition_at(self, points, y, noise, missing)
+
+    def _score_variance(self, points: jax.Array) -> jax.Array:
+        """The variance before any measurements, by which a map to another marginal law standardises the field."""
+        return self._smooth_variance(points)
 
 
 @saved("conditioned.field")
@@ -119,6 +127,9 @@ class ConditionedField(LinearField):
     def _noise_variance(self, points: jax.Array) -> jax.Array | None:
         return self._prior._noise_variance(points)
 
+    def _score_variance(self, points: jax.Array) -> jax.Array:
+        return self._prior._score_variance(points)
+
     def _mean(self, points: jax.Array) -> jax.Array:
         return self._prior._mean(points) + self._prior._loadings(points) @ self._shift
 
@@ -155,7 +166,7 @@ def _spectrum(field: ConditionedField) -> tuple[jax.Array, jax.Array]:
 def condition_at(
     field: LinearField, points: jax.Array, y: Data, noise: Data, missing: int
 ) -> ConditionedField:
-    """`condition` for measurements that `read_measurements` has checked."""
+    """The field whose latent vector is conditioned on the measurements."""
     size = field.law.dimension
     check_limit(len(y) * size, MAX_ENTRIES, "measurements times modes", "use fewer of either")
     shift, left, right, misfits, defined = _update(field, points, to_device(y), to_device(noise))
@@ -178,7 +189,7 @@ def condition_at(
             f"{misfits.argmax()} is missed by {misfit:.2g} of their spread; {remedy}"
         ),
     )
-    earlier = field.report.measurements if isinstance(field, ConditionedField) else 0
+    earlier = getattr(field.report, "measurements", 0)
     report = judged(
         "Conditioned field",
         [honoured],

@@ -6,5 +6,15 @@ Wherever one is asked for, any JAX function of two points serves as well.
 
 from ._base import Covariance
 from ._stationary import Exponential, Gaussian, Matern, Nugget, PowerExponential, Spherical
+from ._variogram import variogram
 
-__all__ = ["Covariance", "Exponential", "Gaussian", "Matern", "Nugget", "PowerExponential", "Spherical"]
+__all__ = [
+    "Covariance",
+    "Exponential",
+    "Gaussian",
+    "Matern",
+    "Nugget",
+    "PowerExponential",
+    "Spherical",
+    "variogram",
+]

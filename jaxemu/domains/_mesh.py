@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -12,14 +13,17 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, as_choice, as_points
 from jaxemu._saved import saved
-from jaxemu._staging.tracing import Data, is_traced, to_device
+from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu._types import Numbers, Shape
 from jaxemu_kernels.geometry.cells import node_shares
 from jaxemu_kernels.staging import kernel
 
 from ._base import Domain
 from ._region import Cells, Cloud
-from ._rounding import centred, rounding
+from ._rounding import centred, exact, rounding
+
+if TYPE_CHECKING:
+    from ._points import Points
 
 # Node numbers are stored as floats, and float32 counts exactly up to here.
 MAX_NODES = 2**24
@@ -43,6 +47,8 @@ class Mesh(Domain):
     `cells` is `(c, k)`: each row holds a cell's node numbers, counted from 0 and in VTK's order. Curves and
     surfaces may lie in a higher dimension. For mixed cells, or to name their kind, pass a dict such as
     `{"triangle": ..., "quadrilateral": ...}`. Four nodes in 3-D are otherwise told apart by how cells meet.
+    `numbers` and `instances` say what a solver calls each node and the part that it lies in. `io.read_mesh` fills
+    them in, and `io.write_field` writes them beside the values.
 
     >>> import jaxemu as je
     >>> mesh = je.domains.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
@@ -55,10 +61,21 @@ class Mesh(Domain):
     _cells: dict[str, jax.Array]
     _rounding: jax.Array | None
     _names: Names = eqx.field(static=True)
+    _numbers: jax.Array | None = None
+    """`(2, n)` digits in base `MAX_NODES`, each of which float32 holds exactly."""
+    _instances: tuple[tuple[str, int], ...] | None = eqx.field(static=True, default=None)
+    """Each name, and how many nodes in a row have it."""
 
-    def __init__(self, points: Numbers, cells: "Numbers | Mapping[str, Numbers]") -> None:
+    def __init__(
+        self,
+        points: Numbers,
+        cells: "Numbers | Mapping[str, Numbers]",
+        numbers: "Numbers | None" = None,
+        instances: Sequence[str] | np.ndarray | None = None,
+    ) -> None:
         nodes, self._names = as_points(points, "points", most=MAX_NODES)
         blocks = _blocks(cells, nodes)
+        self._numbers, self._instances = _numbering(numbers, instances, len(nodes))
         self.points, self._rounding = to_device(nodes), rounding(nodes)
         self._cells = {kind: to_device(block) for kind, block in blocks.items()}
         weights, folded = _weights(self.points, self._rounding, self._cells)
@@ -92,6 +109,22 @@ class Mesh(Domain):
         """The length, area or volume."""
         return self.weights.sum()
 
+    def centres(self) -> "Points":
+        """The cells' centroids, in the order of `cells`, each weighted by its cell's length, area or volume.
+
+        A field on them gives one value an element, as many solvers want it.
+        """
+        from ._points import Points
+
+        shares, parts = on_host(_shares(self.points, self._rounding, self._cells)), []
+        nodes = self.points if is_traced(self.points) else exact(self.points, self._rounding)
+        xp = namespace(shares, nodes)
+        for kind, block in on_host(self._cells).items():
+            corners, sizes = xp.asarray(nodes)[block.round().astype(int)], shares[kind].sum(axis=1)
+            moment = (shares[kind][:, :, None] * (corners - corners[:, :1])).sum(axis=1)
+            parts.append((corners[:, 0] + moment / xp.where(sizes > 0, sizes, 1)[:, None], sizes))
+        return Points(*(xp.concatenate(part) for part in zip(*parts, strict=True)))
+
     def _region(self) -> "Joined":
         return Joined(self)
 
@@ -102,6 +135,17 @@ class Joined(Cloud):
     @property
     def cells(self) -> Cells:
         return self.domain.cells
+
+    @property
+    def numbering(self) -> tuple[np.ndarray, np.ndarray | None]:
+        digits, runs = self.domain._numbers, self.domain._instances
+        numbers = (
+            super().numbering[0] if digits is None else [MAX_NODES, 1] @ np.asarray(digits).astype(np.int64)
+        )
+        return numbers, runs and np.repeat(*zip(*runs, strict=True))
+
+    def centres(self) -> Cloud:
+        return self.domain.centres()._region()
 
 
 def lattice_cells(counts: Shape) -> Cells:
@@ -125,6 +169,32 @@ def _weights(
         shares, folded[kind] = node_shares(offsets[index], CORNERS[kind])
         weights = weights.at[index].add(shares)
     return weights, folded
+
+
+@kernel()
+def _shares(points: jax.Array, lost: jax.Array | None, cells: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    offsets = centred(points, lost)[1]
+    return {
+        kind: node_shares(offsets[jnp.round(block).astype(jnp.int32)], CORNERS[kind])[0]
+        for kind, block in cells.items()
+    }
+
+
+def _numbering(
+    numbers: "Numbers | None", instances: Sequence[str] | np.ndarray | None, count: int
+) -> tuple[jax.Array | None, tuple[tuple[str, int], ...] | None]:
+    """As a mesh holds them."""
+    values = None if numbers is None else np.asarray(as_array(numbers, "numbers"))
+    if values is not None and (values.shape != (count,) or (values % 1).any() or abs(values).max() > 2**48):
+        raise InputError(f"numbers must be {count} whole numbers, one a node")
+    if instances is not None and np.shape(instances) != (count,):
+        raise InputError(f"instances must be {count} names, one a node")
+    runs = (
+        None
+        if instances is None
+        else tuple((str(k), len(list(run))) for k, run in itertools.groupby(instances))
+    )
+    return None if values is None else to_device(np.stack(np.divmod(values, MAX_NODES))), runs
 
 
 def _blocks(cells: "Numbers | Mapping[str, Numbers]", nodes: Data) -> dict[str, Data]:

@@ -1,6 +1,5 @@
 """A shape of one or more NURBS patches."""
 
-import functools
 from typing import ClassVar
 
 import jax
@@ -12,6 +11,7 @@ from jaxemu._inputs.checks import as_points
 from jaxemu._inputs.columns import Columns
 from jaxemu._staging.tracing import Data, namespace, on_host, to_device
 from jaxemu._types import Numbers, Shape
+from jaxemu_kernels.staging import kernel
 
 from ._base import Domain
 from ._mesh import Mesh, lattice_cells
@@ -38,20 +38,36 @@ def region_of(domain: object) -> Region:
 
 
 class Atlas(Chart):
-    """The chart of a patch."""
+    """The chart of some patches. With several, a first parameter is added, whose equal spans select the patch."""
 
     patches: tuple[Nurbs, ...]
     curved: ClassVar[bool] = True
 
     @property
+    def parts(self) -> int:
+        return len(self.patches)
+
+    @property
     def breaks(self) -> Breaks:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.patches[0]._breaks
+        directions = zip(*(patch._breaks for patch in self.patches), strict=True)
+        if self.parts == 1:
+            return self.patches[0]._breaks
+        # Knots that differ only by rounding are one.
+        shared = [tuple(sorted({round(end, 12) for ends in rows for end in ends})) for rows in directions]
+        return tuple(np.linspace(0, 1, self.parts + 1).tolist()), *shared
+
+    def _selected(self, method: str, u: jax.Array) -> jax.Array:
+        if self.parts == 1:
+            return getattr(self.patches[0], method)(u)
+        return _select(
+            self.patches, method, u[:, 1:], jnp.minimum(jnp.floor(u[:, 0] * self.parts), self.parts - 1)
+        )
 
     def points(self, u: jax.Array) -> jax.Array:
-        return self.patches[0]._points(u)
+        return self._selected("_points", u)
 
     def density(self, u: jax.Array) -> jax.Array:
-        return self.patches[0]._density(u)
+        return self._selected("_density", u) * self.parts
 
 
 class Patches(Region):
@@ -85,7 +101,7 @@ class Patches(Region):
         return Frame(np.zeros(self.dimension), hull.min(axis=0), hull.max(axis=0))
 
     def _parameters(self, x: Numbers, name: str) -> tuple[jax.Array, jax.Array]:
-        """The checked `(n, m)` parameters and `(n, 1)` numbers of points on several patches."""
+        """The checked `(n, m)` parameters and `(n,)` numbers of points on several patches."""
         rows, count = as_points(x, name)[0], len(self.patches)
         if rows.shape[1] != self.rank + 1:
             raise InputError(
@@ -97,18 +113,14 @@ class Patches(Region):
                 f"{name} names patch {rows[unknown.argmax(), -1]:g} in row {unknown.argmax()}, but the patches are "
                 f"0 to {count - 1}"
             )
-        return self.patches[0]._read(rows[:, :-1], name), to_device(rows[:, -1:])
+        return self.patches[0]._read(rows[:, :-1], name), to_device(rows[:, -1])
 
     def read(self, x: Numbers, name: str, columns: Columns) -> jax.Array:
         if self._several:
-            return _select(self.patches, *self._parameters(x, name))
+            return _select(self.patches, "_points", *self._parameters(x, name))
         return self.patches[0]._points(self.patches[0]._read(x, name))
 
     def chart(self, *, offsets: bool = False) -> Chart:
-        if self._several:
-            raise InputError(
-                f"domain must be one Nurbs or a Box, not {len(self.patches)} patches; kl takes several"
-            )
         return Atlas(self.patches)
 
     @property
@@ -116,7 +128,10 @@ class Patches(Region):
         return Columns.plain(len(self.labels))
 
     def read_unit(self, x: Numbers, name: str, columns: Columns) -> jax.Array:
-        return self.patches[0]._read(x, name)
+        if not self._several:
+            return self.patches[0]._read(x, name)
+        u, number = self._parameters(x, name)
+        return jnp.column_stack([(jnp.round(number) + 0.5) / len(self.patches), u])
 
     def place(self, unit: np.ndarray, patch: int = 0) -> Data:
         return on_host(self.patches[patch]._points(to_device(unit)))
@@ -155,7 +170,8 @@ class Patches(Region):
         return [(patch, patch._breaks) for patch in self.patches]
 
 
-@jax.jit
-def _select(patches: tuple[Nurbs, ...], u: jax.Array, number: jax.Array) -> jax.Array:
-    parts = [jnp.where(jnp.round(number) == i, patch._points(u), 0) for i, patch in enumerate(patches)]
-    return functools.reduce(jnp.add, parts)
+@kernel("method")
+def _select(patches: tuple[Nurbs, ...], method: str, u: jax.Array, number: jax.Array) -> jax.Array:
+    """For each row of `u`, the result of the patch with that `number`."""
+    results = jnp.stack([getattr(patch, method)(u) for patch in patches], axis=1)
+    return results[jnp.arange(len(u)), jnp.round(number).astype(int)]

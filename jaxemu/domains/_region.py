@@ -32,6 +32,11 @@ class Chart(eqx.Module):
     curved: eqx.AbstractClassVar[bool]
     """Whether `density` varies."""
 
+    @property
+    def parts(self) -> int:
+        """How many patches share the cube."""
+        return 1
+
     @abc.abstractmethod
     def points(self, u: jax.Array) -> jax.Array:
         """The `(n, d)` physical points of `(n, m)` parameters."""
@@ -130,6 +135,15 @@ class Region(abc.ABC):
     def cells(self) -> Cells:
         """The node numbers of each kind of cell that joins the nodes."""
         return {}
+
+    @property
+    def numbering(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """What a solver calls each node, and the part that it lies in if there are parts."""
+        return np.arange(np.prod(self.shape or 0)), None
+
+    def centres(self) -> "Region":
+        """The centres of the cells."""
+        return self
 
     @property
     def spacing(self) -> Data | None:

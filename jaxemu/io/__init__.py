@@ -2,6 +2,7 @@
 
 from jaxemu._study import read_study
 
+from ._export import write_field
 from ._gslib import read_gslib, write_gslib
 from ._mesh import write_mesh
 from ._meshes import read_mesh
@@ -16,6 +17,7 @@ __all__ = [
     "read_study",
     "read_table",
     "windows",
+    "write_field",
     "write_gslib",
     "write_mesh",
 ]

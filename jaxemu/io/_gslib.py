@@ -124,27 +124,35 @@ def write_gslib(
     arrays = [
         np.asarray(as_array(value, f"variable {name!r}", missing=True)) for name, value in named.items()
     ]
-    code = as_array(missing, "missing")
     if len({array.shape for array in arrays}) != 1 or arrays[0].size == 0 or not 1 <= arrays[0].ndim <= 4:
         raise InputError(
             f"variables must be arrays of one shape, with 1 to 4 axes, but have {[a.shape for a in arrays]}"
         )
-    for name, array in zip(names, arrays, strict=True):
+    full = arrays[0].shape
+    grid = full[-3:] if shape is None else _as_grid(shape)
+    if grid not in (full, full[1:]):
+        raise InputError(f"variables must have shape {grid}, or realisations of it first, but have {full}")
+    title = "points" if shape is None and len(full) == 1 else " ".join(map(str, (*grid, 1, 1)[:3]))
+    write_blocks(
+        path, title, {name: a.reshape(-1, *grid) for name, a in zip(names, arrays, strict=True)}, missing
+    )
+
+
+def write_blocks(
+    path: PathLike, title: str, variables: dict[str, np.ndarray], missing: float = -999, *, geometry: str = ""
+) -> None:
+    """Write `(R, *grid)` arrays, the first direction fastest. `geometry` follows the number of variables."""
+    names, stacks, code = list(variables), list(variables.values()), as_array(missing, "missing")
+    for name, array in variables.items():
         if not name.strip(' ,;"') or not name.isprintable() or is_row(name):
             raise InputError(f"a variable's name must be one line of text with a letter in it, not {name!r}")
         if code.ndim or (array == code).any():
             raise InputError(
                 f"missing must be one number that variable {name!r} does not hold, not {missing!r}"
             )
-    full = arrays[0].shape
-    grid = full[-3:] if shape is None else _as_grid(shape)
-    if grid not in (full, full[1:]):
-        raise InputError(f"variables must have shape {grid}, or realisations of it first, but have {full}")
-    title = "points" if shape is None and len(full) == 1 else " ".join(map(str, (*grid, 1, 1)[:3]))
-    stacks = [array.reshape(-1, *grid) for array in arrays]
-    together = max(1, 2**18 // math.prod(grid))
+    together = max(1, 2**18 // stacks[0][0].size)
     with replacing(path) as scratch, open(scratch, "w", encoding="utf-8", newline="\n") as file:
-        file.write("\n".join([title, str(len(names)), *names, ""]))
+        file.write("\n".join([title, f"{len(names)} {geometry}".strip(), *names, ""]))
         for start in range(0, len(stacks[0]), together):
             columns = [
                 _texts(np.moveaxis(s[start : start + together], 0, -1).T.ravel(), code) for s in stacks

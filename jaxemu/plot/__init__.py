@@ -12,6 +12,7 @@ from ._sensitivity import effects, sensitivity
 from ._shapes import shape
 from ._trajectories import latent_pairs, marginals, sobol, trajectories
 from ._validation import validation
+from ._variogram import variogram
 
 __all__ = [
     "bands",
@@ -32,5 +33,6 @@ __all__ = [
     "spectrum",
     "trajectories",
     "validation",
+    "variogram",
     "water_cut",
 ]

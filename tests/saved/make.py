@@ -51,7 +51,7 @@ def results(model):
     if isinstance(model, je.Inputs):
         return [model.from_normal(np.cos(np.arange(3.0 * model.dimension)).reshape(3, -1))]
     if isinstance(model, je.RandomField):
-        latent = np.cos(np.arange(2.0 * len(model.eigenvalues))).reshape(2, -1)
+        latent = np.cos(np.arange(2.0 * model.law.dimension)).reshape(2, -1)
         return [model.realize(latent, POINTS), model.variance(POINTS)]
     if isinstance(model, je.Emulator):
         return [model.mean(POINTS), model.variance(POINTS)]
@@ -105,7 +105,6 @@ def models():
         "kl-analytic": lambda: je.kl(k.Exponential(1.0, separable=True), box, mean=lambda p: p[0], modes=3),
         "kl-products": lambda: je.kl(k.Gaussian(1.0), box, modes=3),
         "kl-mesh": lambda: on_mesh,
-        "kl-conditioned": lambda: on_mesh.condition([[0.5, 0.5]], [10.0], noise=0.1),
         "kl-lognormal": lambda: je.kl(
             k.Gaussian(1.0, 0.2), je.domains.Points(x.to_numpy()), 1.0, 3, marginal="lognormal"
         ),
@@ -114,11 +113,22 @@ def models():
         "kl-grid": lambda: je.kl(k.Gaussian(1.0), je.domains.Grid((4, 3), 0.3, 0.1), modes=3),
         "kl-function": lambda: je.kl(lambda a, b: 1 + a @ b, mesh, modes=3),
         "kl-emulator": lambda: je.emulate_field(lambda p: jnp.sin(p.sum(axis=1)), mesh, key=key, num=12),
+        "kl-kriged": lambda: on_mesh.condition([[0.5, 0.5]], [10.0], noise=0.1),
+        "random-grid": lambda: je.random_field(k.Exponential(0.3), je.domains.Grid((4, 4), 0.3), padding=2),
+        "random-mapped": lambda: je.random_field(
+            k.Exponential(0.5), mesh, 2.0, marginal="lognormal", neighbours=6
+        ).condition([[0.4, 0.4]], [3.0]),
+        "random-correlated": lambda: je.correlated_fields(
+            k.Exponential(0.5), mesh, {"a": stats.norm(), "b": stats.lognorm(0.3)}, -0.5
+        ).condition([[0.4, 0.4]], {"a": [1.0]}),
         "tt-train": lambda: je.tt_cross(lambda p: jnp.sin(p.sum()), box, key=key),
         "tt-field": lambda: je.tt_kl(
             k.Gaussian(2.0), saddle, key=key, modes=3, tol=1e-3, third_cumulant=lambda a, b, c: 0.3 + 0 * a[0]
         ),
         "kpca": lambda: je.fit_kpca(facies, modes=3, latent="gaussian"),
+        "kpca-wells": lambda: je.fit_kpca(
+            facies + 2 * facies[::-1] * (1 - facies), modes=3, latent="gaussian", patches=(2,)
+        ).condition([[3, 3]], [0]),
         "kpca-continuous": lambda: je.fit_kpca(rng.normal(size=(12, 4, 4)), modes=3, latent="gaussian"),
         "kpca-neighbours": lambda: je.fit_kpca(facies, modes=3, latent="hermite", preimage="neighbours"),
         "kpca-fixed-point": lambda: je.fit_kpca(facies, modes=3, latent="gaussian", preimage="fixed-point"),

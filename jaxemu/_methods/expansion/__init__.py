@@ -1,1 +1,1 @@
-"""What the expansions of a given covariance, `kl` and `tt_kl`, share."""
+"""What the fields of a given covariance share: `random_field`, `kl` and `tt_kl`."""

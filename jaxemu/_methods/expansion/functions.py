@@ -2,12 +2,13 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
@@ -20,6 +21,15 @@ from jaxemu_kernels.staging import kernel, map_blocks
 
 Profile = Callable[[jax.Array], jax.Array]
 """A module that maps `(n, d)` points to `(n, ...)` values."""
+
+
+T = TypeVar("T")
+
+
+def known(tree: T) -> T | None:
+    """`tree` with its values, which are known under `grad` too, or `None` under `jit` and `vmap`."""
+    values = jax.tree.map(lambda a: a.to_concrete_value() if isinstance(a, Tracer) else a, tree)
+    return values if len(jax.tree.leaves(values)) == len(jax.tree.leaves(tree)) else None
 
 
 @saved("kl.local-covariance")

@@ -17,6 +17,8 @@ from jaxemu._methods.expansion.functions import (
     indefinite,
     not_positive_definite,
 )
+from jaxemu._methods.expansion.marginals import ScoreCovariance, as_marginal
+from jaxemu._methods.expansion.translated import TranslatedField, correlation_error
 from jaxemu._methods.expansion.truncation import (
     Expansion,
     Request,
@@ -34,8 +36,6 @@ from jaxemu.domains._patches import region_of
 
 from . import _products, _quadrature
 from ._field import KLField
-from ._marginals import ScoreCovariance, as_marginal
-from ._translated import TranslatedField, correlation_error
 
 _TITLE = "Karhunen-Loeve field"
 
@@ -114,6 +114,7 @@ def kl(
         _nodes=None if region.nodes is None else to_device(region.nodes),
         _level=level if law is None else Level(to_device(0.0)),
         _basis=found.basis.first(count),
+        _whole=expanded,
     )
     if law is None:
         return field
@@ -143,8 +144,8 @@ def _truncate(found: Expansion, request: Request) -> tuple[int, list[Check], dic
         count, enough = min(count, found.usable), complete or (enough and count <= found.usable)
     lost = xp.clip(safe_ratio(found.total - found.values[:count].sum(), found.total), 0, 1)
     rough = "the covariance is too rough, or its lengthscale too short,"
-    few = f"{rough} for more; give a smaller explained= or modes=, or use a Mesh"
-    coarse = f"{rough} for this domain; use a fine Mesh"
+    few = f"{rough} for more; use random_field, which keeps all the variance, or give a smaller explained= or modes="
+    coarse = f"{rough} for this domain; use a fine Mesh, or random_field"
     checks = [
         Check(
             enough,

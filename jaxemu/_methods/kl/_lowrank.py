@@ -90,7 +90,9 @@ def solve(
 ) -> Expansion | None:
     """`modes` modes, with arbitrary signs, unless the landmarks would miss `tol`. `metric` scales distances."""
     points, shares = padded(nodes, weights)
-    check_limit(len(nodes) * modes, MAX_BASIS_ENTRIES, "nodes times modes", "keep fewer modes")
+    check_limit(
+        len(nodes) * modes, MAX_BASIS_ENTRIES, "nodes times modes", "keep fewer modes, or use random_field"
+    )
     reached = np.cumsum(weights, dtype=np.float64)
     sample = to_device(
         nodes[np.searchsorted(reached, np.random.default_rng(0).random(_SAMPLE) * reached[-1])]

@@ -117,10 +117,15 @@ def solve(
     else:
         width = lanczos.sizes(count, block)[1]
         remedy = (
-            "use a coarser mesh, or a larger tol outside jit; the field can still be evaluated at any point"
+            "use random_field, which takes millions of nodes; or a coarser mesh, or a larger tol outside jit"
         )
         check_limit(size, MAX_MATRIX_FREE, "the number of nodes of a full eigenproblem", remedy)
-        check_limit(size * width, MAX_BASIS_ENTRIES, f"the size of the basis for {modes} modes", "keep fewer")
+        check_limit(
+            size * width,
+            MAX_BASIS_ENTRIES,
+            f"the size of the basis for {modes} modes",
+            "keep fewer, or use random_field",
+        )
     dense = len(centres) <= MAX_DENSE
     values, coefficients, table, *numbers = _solve(covariance, centres, shares, count, block, dense)
     values, total, residual, lowest = on_host((values, *numbers))

@@ -7,10 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from jaxemu._errors import check_limit
-from jaxemu._methods.expansion.functions import Local
+from jaxemu._methods.expansion.functions import Local, known
 from jaxemu._methods.expansion.truncation import Expansion, Request, safe_ratio, searched, suffices
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced, namespace, on_host, to_device
@@ -132,13 +131,12 @@ def factors_of(covariance: Covariance, region: Region) -> list[Covariance] | Non
         return [covariance]
     # A caller's function is tried on pairs at all distances. Its values are known under grad, not under jit.
     box = to_device(region.lower), to_device(region.upper - region.lower)
-    known = jax.tree.map(lambda a: a.to_concrete_value() if isinstance(a, Tracer) else a, (covariance, *box))
-    if len(jax.tree.leaves(known)) < len(jax.tree.leaves((covariance, *box))):
+    if (values := known((covariance, *box))) is None:
         return None
     rng = np.random.default_rng(0)
     a, b = rng.random((2, 2048, region.dimension))
     reach = np.r_[np.zeros(48), np.geomspace(1e-4, 1, 1000), np.ones(1000)][:, None]
-    verdict = _separates(known[0], known[1], known[2], to_device(np.stack([a, a + reach * (b - a)])))
+    verdict = _separates(*values, to_device(np.stack([a, a + reach * (b - a)])))
     return _sections(covariance, *box) if not is_traced(verdict) and jax.device_get(verdict) else None
 
 
@@ -199,7 +197,7 @@ def expand(factors: list[Covariance], region: Region, request: Request) -> Expan
         xp = namespace(values)
         # Modes of one direction that were not found are below its last, and so are their products.
         missed = [
-            0 * v[0] if known else safe_ratio(v[-1], v[0]) for v, known in zip(lines, analytic, strict=True)
+            0 * v[0] if exact else safe_ratio(v[-1], v[0]) for v, exact in zip(lines, analytic, strict=True)
         ]
         basis = Products(to_device(lower), to_device(widths), functions, to_device(index))
         route = "analytic" if all(analytic) else "products"

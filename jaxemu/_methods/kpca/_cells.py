@@ -1,7 +1,5 @@
 """A grid's cells: which are active, and the map between the user's values and centred, scaled ones."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,10 +9,12 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.ensembles import as_ensemble
 from jaxemu._saved import saved
-from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
-from jaxemu._types import Shape
+from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Numbers, Shape
 from jaxemu_kernels.geometry import lattice
 from jaxemu_kernels.staging import kernel, map_blocks
+
+from ._facies import Coding, layers_of
 
 # A prediction interpolates many times, and a kernel is traced only once.
 _interpolate = kernel()(lattice.interpolate)
@@ -32,11 +32,15 @@ class Cells(eqx.Module):
     active: jax.Array
     """`(*grid)`, 1 or 0."""
     units: Columns
+    codes: jax.Array | None = None
+    """Of three or more facies. A cell then has a deviation for each: that of its indicator."""
 
     @classmethod
-    def of(cls, fields: Data, size: int) -> tuple["Cells", Data, jax.Array]:
+    def of(cls, fields: Data, size: int, coding: Coding) -> tuple["Cells", Data, jax.Array]:
         """The cells of `(R, *grid)` fields, their scale, and the fields as `(size, cells)` deviations."""
-        xp, rows = namespace(fields), fields.reshape(len(fields), -1)
+        codes, grid = coding.codes, fields.shape[1:]
+        layers = layers_of(fields, codes) if codes is not None and coding.layered else fields
+        xp, rows = namespace(fields), layers.reshape(len(fields), -1)
         active = ~xp.isnan(rows[0])
         if xp is jnp:
             rows = jnp.where(active[None, :], rows, 0)
@@ -47,6 +51,8 @@ class Cells(eqx.Module):
         varies = upper - lower > 1e-14 * xp.maximum(xp.abs(lower), xp.abs(upper))  # Beyond rounding.
         scale = xp.where(varies, upper - lower, 0).max()
         scale = xp.where(scale > 0, scale, 1.0)
+        if codes is not None and not coding.layered:  # Of two facies the rarer counts as the higher.
+            scale = xp.where(coding.discrete & (codes[1] < codes[0]), -scale, scale)
         if xp is np:
             deviations = np.zeros((size, rows.shape[1]))
             np.subtract(rows, mean, out=deviations[: len(rows)], where=varies)
@@ -56,7 +62,11 @@ class Cells(eqx.Module):
         units = Columns.of(mean, xp.broadcast_to(scale, mean.shape))
         # Waiting for the transfer frees the host's copy before the kernel matrix takes its memory.
         deviations = jax.block_until_ready(to_device(deviations))
-        return cls(to_device(active.reshape(fields.shape[1:])), units), scale, deviations
+        active, codes = (
+            to_device(active.reshape(*grid, -1)[..., 0]),
+            to_device(codes) if coding.layered else None,
+        )
+        return cls(active, units, codes), abs(scale), deviations
 
     @property
     def grid(self) -> Shape:
@@ -66,7 +76,7 @@ class Cells(eqx.Module):
         """`(cells, d)` indices."""
         return to_device(np.indices(self.grid).reshape(len(self.grid), -1).T)
 
-    def read(self, fields: Any) -> jax.Array:
+    def read(self, fields: Numbers) -> jax.Array:
         """A caller's `(n, *grid)` fields as `(n, cells)` deviations."""
         values = as_ensemble(fields, "fields", grid=self.grid)
         if isinstance(values, np.ndarray) and not is_traced(self):
@@ -75,16 +85,24 @@ class Cells(eqx.Module):
                 raise InputError(
                     f"fields has NaN in cell {tuple(holes[0].tolist())}, which is active in the model; fill it in"
                 )
-        rows = values.reshape(len(values), -1)
+        layers = values if self.codes is None else layers_of(values, on_host(self.codes))
+        rows = layers.reshape(len(values), -1)
         return self.units.standardise(namespace(rows).where(namespace(rows).isnan(rows), 0, rows))
 
     def masked(self, values: jax.Array, fill: float = np.nan) -> jax.Array:
         """`(n, cells)` values with `fill` in the inactive cells."""
-        return jnp.where(self.active.reshape(1, -1) > 0.5, values, fill)
+        return jnp.where(
+            jnp.repeat(self.active.ravel(), values.shape[1] // self.active.size)[None] > 0.5, values, fill
+        )
 
     def restore(self, deviations: jax.Array) -> jax.Array:
         """`(n, cells)` deviations in the user's units."""
-        return jnp.asarray(self.units.restore(deviations))
+        values = jnp.asarray(self.units.restore(deviations))
+        return (
+            values
+            if self.codes is None
+            else self.codes[values.reshape(len(values), self.active.size, -1).argmax(2)]
+        )
 
     def at(self, values: jax.Array, points: jax.Array) -> jax.Array:
         """`(m, cells)` values at `(n, d)` points: `(m, n)`."""

@@ -21,12 +21,14 @@ from jaxemu_kernels.staging import bucket, kernel
 
 from ._cells import Cells
 from ._embedding import Embedding, embed, training_distances
+from ._facies import read_coding
 from ._model import KernelPCAField, PCAField
 from ._patches import fit_patches, read_tilings
 from ._preimages import FixedPoint, Neighbours, unconverged
 
 MAX_FIELDS = 2**15
 MAX_VALUES = 2**30
+_UNDECLARED = "the fields hold more facies than a traced fit was told of; give their number as facies="
 
 
 def fit_kpca(
@@ -40,6 +42,7 @@ def fit_kpca(
     width: Any = 10.0,
     neighbours: int = 10,
     patches: Any = None,
+    facies: int | None = None,
 ) -> KernelPCAField | PCAField:
     """A generator of new fields like those of an ensemble, driven by `modes` latent variables.
 
@@ -60,6 +63,8 @@ def fit_kpca(
         neighbours: How many fields the pre-image of that name averages.
         patches: For each pass, the patches along every axis, or a tuple of one count an axis. By default
             (2, 3, 4), or (4, 7, 10) on a line. More patches give newer draws and shorter structures.
+        facies: How many facies the patches treat as categories, or 0 for values that are numbers. By default
+            fields with up to 16 distinct values are facies. Under `jit`, three or more must be declared.
 
     Returns:
         A `RandomField` on the grid, which also has `encode` and `smooth`. Its `eigenvalues` are the variances
@@ -84,11 +89,15 @@ def fit_kpca(
     count, grid = len(values), values.shape[1:]
     if is_traced(values, factor, distance, results=True):
         need_sizes("fit_kpca", latent=latent)
-    tilings = read_tilings(patches, grid, count) if preimage == "patches" else ()
+    rows = values.reshape(count, -1)
+    coding = read_coding(rows, facies if preimage == "patches" else 0)
+    layers = len(coding.codes) if coding.codes is not None and coding.layered else 1
+    _check_size((*values.shape, layers))
+    tilings = read_tilings(patches, grid, count, layers) if preimage == "patches" else ()
     distances = None if distance is None else training_distances(distance, values)
 
     step("finding the principal components")
-    cells, scale, deviations = Cells.of(values, bucket(count, steps=4 if count < 2048 else 32))
+    cells, scale, deviations = Cells.of(values, bucket(count, steps=4 if count < 2048 else 32), coding)
     function = distance if callable(distance) else None
     embedding, spectrum = embed(
         deviations, count, modes, to_device(factor) if gaussian else None, distances, function
@@ -96,15 +105,18 @@ def fit_kpca(
     rank = embedding.values.shape[0]
     if rank == 0:
         preimage = "linear"
+        if coding.layered:  # Fields that are all the same need no categories.
+            return fit_kpca(values, kernel, modes, latent, distance=distance, facies=0)
     step("fitting the latent law")
     law, latent = fit_standard(on_host(embedding.scores)[:count], latent)
     length = to_device(scale) if embedding.unit is None else embedding.unit
     eigenvalues, error, sigma = _in_units(embedding, spectrum.error, length)
 
-    rows, checks, details = values.reshape(count, -1), [], {}
+    checks, details = [], {}
     if preimage == "patches":
         step("balancing the patches")
-        decoder = fit_patches(rows, embedding, cells, law, tilings)
+        decoder = fit_patches(rows, embedding, cells, law, tilings, coding)
+        checks.append(Check(namespace(coding.hidden).logical_not(coding.hidden), _UNDECLARED))
         details["patches"] = np.array([math.prod(tiling) for tiling in tilings])
         if decoder.facies and not decoder.quantiles:
             details["facies"] = len(decoder.facies.codes)

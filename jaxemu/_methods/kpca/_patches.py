@@ -21,32 +21,13 @@ from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
 from ._cells import Cells
 from ._embedding import Embedding
+from ._facies import Categories, Coding, Facies
 from ._preimages import Preimage, block_size
+from ._wells import Wells
 
-# Fields with at most this many distinct values are facies.
-MAX_FACIES = 16
 MAX_PATCH_ENTRIES = 2**29
 _BATCH = 256
 _BALANCING_BATCHES = 12
-
-
-@saved("kpca.facies")
-class Facies(eqx.Module):
-    """`(k + 1,)` codes, and the `(k, cells)` values of the mosaic at which one gives way to the next."""
-
-    codes: jax.Array
-    cuts: jax.Array
-    slope: jax.Array
-    """`(r, cells)` regression of the training fields on their scores."""
-
-    def of(self, mosaic: jax.Array, latent: jax.Array, softness: jax.Array | None) -> jax.Array:
-        """The facies of `(n, cells)` mosaics, which came from `latent`."""
-        if softness is not None:
-            return cell_maps.soft_staircase(mosaic, self.cuts, self.codes, 0.02 + 0.12 * softness)
-        # A staircase's own derivative is zero, and of no use. The second term is zero too, but carries the
-        # slope averaged over the latent law, jumps included, which by Stein's lemma is the regression's.
-        exact = cell_maps.staircase(mosaic, self.cuts, self.codes)
-        return exact + (latent - jax.lax.stop_gradient(latent)) @ self.slope
 
 
 @saved("kpca.quantile-map")
@@ -65,35 +46,55 @@ class Patches(Preimage):
     present: jax.Array
     trend: jax.Array
     """`(r, cells)` linear field with the mosaic's variance."""
-    facies: Facies | None
+    facies: Facies | Categories | None
     quantiles: QuantileMap | None
     discrete: jax.Array
     softness: jax.Array | None
     """The amount of smoothing, or `None` for exact draws."""
     tiling: Shape = eqx.field(static=True)
     """The last pass's patches along each axis."""
+    tilings: tuple[Shape, ...] | None = eqx.field(static=True, default=None)
+    """Those of every pass. Files of format 1 do not hold them."""
+    wells: Wells | None = None
 
     def decode(self, embedding: Embedding, cells: Cells, latent: jax.Array) -> jax.Array:
         def block(rows: jax.Array) -> jax.Array:
-            mosaic, results = self._mosaic(rows, cells.grid), []
+            mosaic, results = self.mosaic(rows, cells), []
+            if self.wells:
+                mosaic = self.wells.correct(mosaic)
             if self.facies:
                 results.append(self.facies.of(mosaic, rows, self.softness))
             if line := self.quantiles:
                 results.append(cells.restore(cell_maps.interpolate(mosaic, line.knots, line.heights)))
-            return cells.masked(jnp.where(self.discrete > 0.5, results[0], results[-1]))
+            values = jnp.where(self.discrete > 0.5, results[0], results[-1])
+            return cells.masked(
+                values.at[:, self.wells.index].set(self.wells.values[None]) if self.wells else values
+            )
 
-        return map_blocks(block, latent, size=block_size(3 * cells.active.size))
+        return map_blocks(block, latent, size=block_size(3 * self.trend.shape[1]))
 
-    def _mosaic(self, latent: jax.Array, grid: Shape) -> jax.Array:
-        parts = patches.run(self.passes, self.present, latent, self.softness)[0]
-        mosaic = patches.assemble(parts, grid, self.tiling)
+    def pool(self, cells: Cells) -> jax.Array:
+        """The `(R, cells, layers)` centred fields that lend their patches."""
+        fields = patches.assemble(self.passes[-1]["values"], *_layered(cells, self.tiling))
+        return fields.reshape(len(fields), cells.active.size, -1)
+
+    def mosaic(self, latent: jax.Array, cells: Cells) -> jax.Array:
+        """`(n, cells * layers)`, before the map to the ensemble's values."""
+        passes = self.wells.steer(self.passes) if self.wells else self.passes
+        parts = patches.run(passes, self.present, latent, self.softness)[0]
+        mosaic = patches.assemble(parts, *_layered(cells, self.tiling))
         if self.softness is None:
             return mosaic
         # The linear part lets a gradient see past the patches that are in use.
         return mosaic + 0.6 * jnp.tanh(self.softness) * (latent @ self.trend - mosaic)
 
 
-def read_tilings(counts: Any, grid: Shape, fields: int) -> tuple[Shape, ...]:
+def _layered(cells: Cells, counts: Shape) -> tuple[Shape, Shape]:
+    """The grid and its patches, with a last axis that is never cut for the layers of three or more facies."""
+    return (cells.grid, counts) if cells.codes is None else ((*cells.grid, len(cells.codes)), (*counts, 1))
+
+
+def read_tilings(counts: Any, grid: Shape, fields: int, layers: int) -> tuple[Shape, ...]:
     """The patches along each axis in each pass, from the user's `patches` or else the grid's shape."""
     # An axis of a few layers stays whole, unless the others are short too.
     long = [n >= min(8, max(grid) / 2) and n > 1 for n in grid]
@@ -114,7 +115,9 @@ def read_tilings(counts: Any, grid: Shape, fields: int) -> tuple[Shape, ...]:
         tilings.append(
             tuple(min(as_count(c, "patches"), max(n // 2, 1)) for c, n in zip(count, grid, strict=True))
         )
-    size = patches.entries(bucket(_pool_size(fields, math.prod(grid))), grid, tuple(tilings))
+    size = patches.entries(
+        bucket(_pool_size(fields, math.prod(grid) * layers)), (*grid, layers), tuple((*t, 1) for t in tilings)
+    )
     remedy = "use fewer patches or cells, or preimage='neighbours'"
     check_limit(size, MAX_PATCH_ENTRIES, "the number of entries in the patches' tables", remedy)
     return tuple(tilings)
@@ -125,32 +128,11 @@ def _pool_size(fields: int, cells: int) -> int:
     return min(fields, max(256, min(2048, 2**24 // cells)))
 
 
-def find_codes(rows: Data) -> tuple[Data, Any] | None:
-    """The rising facies codes, and whether they are all the values. Traced, the last is repeated to fill up."""
-    if isinstance(rows, np.ndarray):
-        codes = np.empty(0)
-        for start in range(0, len(rows), 64):
-            block = rows[start : start + 64]
-            codes = np.union1d(codes, block[~np.isnan(block)])
-            if len(codes) > MAX_FACIES:
-                return None
-        return codes, True
-    rows = jax.lax.stop_gradient(rows)
-
-    def following(code: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        above = jnp.min(rows, where=rows > code, initial=np.inf)
-        return (jnp.where(jnp.isfinite(above), above, code),) * 2  # pyright: ignore[reportReturnType]
-
-    last, codes = jax.lax.scan(following, to_device(-np.inf), length=MAX_FACIES)
-    return codes, ~(rows > last).any()
-
-
 def fit_patches(
-    rows: Data, embedding: Embedding, cells: Cells, law: Law, tilings: tuple[Shape, ...]
+    rows: Data, embedding: Embedding, cells: Cells, law: Law, tilings: tuple[Shape, ...], coding: Coding
 ) -> Patches:
     """The pre-image for the `(R, cells)` fields `rows`, in the user's units."""
-    xp, found = namespace(rows), find_codes(rows)
-    size = _pool_size(*rows.shape)
+    size = _pool_size(len(rows), embedding.fields.shape[1])
     pool = np.arange(size)
     if size < len(rows):
         # Even steps along the first score make a stratified sample, whatever the order of the fields.
@@ -158,22 +140,26 @@ def fit_patches(
         order = jnp.argsort(first) if is_traced(first) else np.argsort(jax.device_get(first))
         pool = order[(2 * pool + 1) * len(rows) // (2 * size)]
     pool = namespace(pool).pad(pool, (0, bucket(size) - size))
-    codes = shares = ranks = ordered = None
-    if found is not None:
-        chosen = to_device(rows)[pool] if is_traced(pool) else rows[pool]
-        ranks = to_device(sum((chosen > code).astype(np.int8) for code in found[0][:-1]))
-        above = xp.stack([(rows > code).sum(axis=0, dtype=float) for code in found[0][:-1]])
-        codes, shares = to_device(found[0]), to_device(1 - above / len(rows))
-    if found is None or xp is jnp:
+    codes, shares, ranks, ordered = coding.codes, None, None, None
+    if codes is not None:
+        shares = to_device(
+            namespace(rows).stack([(rows == code).mean(axis=0, dtype=float) for code in codes])
+        )
+        if not coding.layered:
+            ranks = to_device((to_device(rows)[pool] if is_traced(pool) else rows[pool]) == codes[1])
+    if codes is None or (is_traced(coding.discrete) and not coding.layered):
         ordered = _order_statistics(embedding.fields, len(rows))
     batches = -(-12 * min(max(len(pool), 128), 1024) // _BATCH)
     noise = normal_points(2**14, law.dimension)[: (_BALANCING_BATCHES + batches) * _BATCH]
-    present, discrete = to_device(np.arange(len(pool)) < size), to_device(found is not None and found[1])
+    present, discrete = to_device(np.arange(len(pool)) < size), to_device(coding.discrete)
     values, scores, trend, slope = _pool(embedding, cells, jnp.asarray(pool), present, ranks, discrete)
     latent = law.transform(noise.reshape(-1, _BATCH, noise.shape[1]))
-    passes, cuts, line = _fit(values, scores, present, latent, discrete, shares, ordered, cells.grid, tilings)
-    facies = None if codes is None or cuts is None else Facies(codes, cuts, slope)
-    return Patches(passes, present, trend, facies, line, discrete, None, tilings[-1])
+    grids, counts = zip(*(_layered(cells, tiling) for tiling in tilings), strict=True)
+    passes, cuts, line = _fit(values, scores, present, latent, discrete, shares, ordered, grids[0], counts)
+    facies = (
+        None if cuts is None else (Categories if coding.layered else Facies)(to_device(codes), cuts, slope)
+    )
+    return Patches(passes, present, trend, facies, line, discrete, None, tilings[-1], tilings)
 
 
 def _order_statistics(fields: jax.Array, count: int) -> jax.Array:
@@ -199,8 +185,10 @@ def _pool(
     values = embedding.fields[pool] * present[:, None]
     scores = embedding.scores[pool] * present[:, None] * (embedding.values > 0).astype(present.dtype)[None, :]
     slope = scores.T @ values * cells.units.scale[None, :] / present.sum()
+    if cells.codes is not None:
+        slope = slope.reshape(len(slope), cells.active.size, -1) @ cells.codes
     if ranks is not None:
-        # Facies count as 0, 1, 2, ..., whatever their codes.
+        # Two facies count as 0 and 1, whatever their codes.
         centred = (ranks - (present @ ranks)[None, :] / present.sum()) * present[:, None]
         values = jnp.where(discrete > 0.5, centred, values)
     trend = scores.T @ values / present.sum()
@@ -221,12 +209,19 @@ def _fit(
     tilings: tuple[Shape, ...],
 ) -> tuple[tuple[patches.Pass, ...], jax.Array | None, QuantileMap | None]:
     # The cut between two facies sharpens an edge by itself, and with all the detail it would leave specks.
-    # Among more facies a blurred edge would pass through those whose codes lie between.
-    two = (values.max(axis=0) - values.min(axis=0)).max() < 1.5
-    detail = jnp.where((discrete > 0.5) & two, 0.5, 1).astype(values.dtype)
+    detail = jnp.where(discrete > 0.5, 0.5, 1).astype(values.dtype)
     passes = patches.build(values, scores, present, detail, grid, tilings)
     passes = patches.balance(passes, present, latent[:_BALANCING_BATCHES])
-    options = []
+    batches, options = latent[_BALANCING_BATCHES:], []
+
+    def mosaic(rows: jax.Array) -> jax.Array:
+        return patches.assemble(patches.run(passes, present, rows)[0], grid, tilings[-1])
+
+    if shares is not None and len(shares) > 2:
+        some = batches[: max(2**18 // values.shape[1], 2)]
+        layers = jax.lax.map(lambda rows: jax.lax.stop_gradient(mosaic(rows)).astype(jnp.float32), some)
+        layers = layers.reshape(-1, *shares.T.shape) + shares.T[None].astype(jnp.float32)
+        return passes, cell_maps.balanced_biases(layers, shares.T) + shares.T, None
     if shares is not None:
         options.append(
             cell_maps.even_knots(values.min(axis=0) - 0.2, values.max(axis=0) + 0.2, cell_maps.KNOTS)
@@ -236,10 +231,8 @@ def _fit(
     knots = jnp.where(discrete > 0.5, options[0], options[-1])
 
     def count(total: jax.Array, rows: jax.Array) -> tuple[jax.Array, None]:
-        mosaic = patches.assemble(patches.run(passes, present, rows)[0], grid, tilings[-1])
-        return total + cell_maps.shares_below(mosaic, knots), None
+        return total + cell_maps.shares_below(mosaic(rows), knots), None
 
-    batches = latent[_BALANCING_BATCHES:]
     below = jax.lax.scan(jax.checkpoint(count), jnp.zeros_like(knots), batches)[0] / len(batches)  # pyright: ignore[reportPrivateImportUsage]
-    cuts = None if shares is None else cell_maps.thresholds(shares, knots, below)
+    cuts = None if shares is None else cell_maps.thresholds(shares[:1], knots, below)
     return passes, cuts, None if ordered is None else QuantileMap(knots, cell_maps.quantiles(ordered, below))

@@ -1,6 +1,6 @@
 """`tt_kl`: check the input, cross the cumulant functions, truncate and report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -33,7 +33,7 @@ _SHARE = 0.9999
 
 def tt_kl(
     covariance: Any,
-    domain: Box | Nurbs,
+    domain: Box | Nurbs | Sequence[Nurbs],
     *,
     key: Any,
     mean: Any = 0.0,
@@ -45,11 +45,12 @@ def tt_kl(
     third_cumulant: Callable[..., Any] | None = None,
     reduce: float | None = None,
 ) -> TrainField:
-    """The Karhunen-Loeve expansion of a smooth covariance on a `Nurbs` or a `Box`, with no mesh.
+    """The Karhunen-Loeve expansion of a smooth covariance on NURBS patches or a `Box`, with no mesh.
 
     Args:
         covariance: One of `jaxemu.covariance`, or any JAX function `k(a, b)` of two physical points.
-        domain: On a `Nurbs` the field's `x` holds parameters in [0, 1]^m; on a `Box`, its coordinates.
+        domain: On a `Nurbs` the field's `x` holds parameters in [0, 1]^m; on a `Box`, its coordinates. On a
+            list of patches, a last column of `x` holds the patch's number.
         key: For the columns of the cross and for its random tests.
         mean: A number, or a JAX function of one physical point.
         modes: How many modes to keep. With `rank` too, the call works under `jit`, `vmap` and `grad`.
@@ -124,7 +125,7 @@ def tt_kl(
     cores = (*early, to_device(last))
     rebuilt = _modes.rebuilt_errors(functions, cores, to_device(values), tensor)
     # The train is close in L2 long before it holds all the variance of a rough covariance.
-    slack = 1e-3 if len(cores) > 3 else min(10 * tol, 1e-3)
+    slack = 1e-3 if region.rank > 3 else min(10 * tol, 1e-3)
     enough = modes is not None or kept >= min(explained - 1e-6, 1 - slack)
     checks = [_accuracy(function.name, train, tol) for function, train in zip(functions, trains, strict=True)]
     xp, remedy = (
@@ -161,6 +162,7 @@ def tt_kl(
         _breaks=functions[0].breaks,
         _level=level,
         _cumulant=tensor,
+        _whole=given.Local(functions[0].function.covariance, to_device(region.origin)),
     )
 
 

@@ -65,6 +65,8 @@ def _rule(chart: Chart, physical: bool, *cores: trains.Cores) -> _Rule:
             to_device(_sweep.net(2**16, len(sizes)) * 2.0**-32), to_device(np.full(2**16, 2.0**-16)), None
         )
     orders = [size + max(8 // (len(ends) - 1), 2) for size, ends in zip(sizes, breaks, strict=True)]
+    if chart.parts > 1:
+        orders[0] = 1  # Nothing varies along the parameter that selects the patch.
     count = math.prod(order * (len(ends) - 1) for order, ends in zip(orders, breaks, strict=True))
     check_limit(count, MAX_QUADRATURE_POINTS, "the number of quadrature points", "use fewer knots, or kl")
     points, weights = tensor_rule([span_rule(*pair) for pair in zip(breaks, orders, strict=True)])
@@ -84,8 +86,8 @@ def _shares(chart: Chart, rule: _Rule, physical: bool) -> tuple[jax.Array, jax.A
     The Jacobian enters here and stays out of the cross, because it is not smooth at a collapsed edge.
     """
     if rule.values is None:
-        return rule.weights, chart.density(rule.points[:1])[0] if physical else jnp.ones(
-            (), rule.weights.dtype
+        return rule.weights, chart.density(rule.points[:1])[0] if physical else jnp.full(
+            (), chart.parts, rule.weights.dtype
         )
     weights = rule.weights * chart.density(rule.points)
     return safe.divide(weights, weights.sum()), weights.sum()

@@ -41,6 +41,15 @@ class Crossed(NamedTuple):
     """Of an error above the tolerance."""
 
 
+def _directions(function: Pullback) -> int:
+    """Those of a patch, without the one that selects among several."""
+    return len(function.breaks) - (function.chart.parts > 1)
+
+
+def _most_nodes(function: Pullback) -> int:
+    return _MAX_NODES.get(_directions(function), 48)
+
+
 def check_symmetry(function: Pullback, rng: np.random.Generator) -> None:
     """Refuse a function that is not finite, also at equal points, or that depends on their order."""
     sampler, points = Sampler(function), rng.random((256, function.order, len(function.breaks)))
@@ -59,9 +68,7 @@ def adaptive(function: Pullback, rng: np.random.Generator, tol: float, rank: int
     """Sweep until the test is passed. A sweep's pivots, and the points that failed, are the next's columns."""
     breaks, order, sampler = function.breaks, function.order, Sampler(function)
     size = order * len(breaks)
-    goal = Goal(
-        _cross.threshold(tol / 3, size), rank or _DEFAULT_RANK[order], _MAX_NODES.get(len(breaks), 48)
-    )
+    goal = Goal(_cross.threshold(tol / 3, size), rank or _DEFAULT_RANK[order], _most_nodes(function))
     diagonal = np.tile(rng.random((4096, len(breaks))), order)
     hints, attempts = diagonal[np.argsort(-np.abs(sampler(diagonal)))[:2]], []
     for _ in range(_cross.MAX_SWEEPS):
@@ -88,8 +95,9 @@ def adaptive(function: Pullback, rng: np.random.Generator, tol: float, rank: int
 
 def given(function: Pullback, key: jax.Array, tol: float, rank: int, *, traced: bool) -> Crossed:
     """One pure sweep. Outside a trace it is repeated with more nodes while they are what fails the test."""
-    breaks, most = function.breaks, _MAX_NODES.get(len(function.breaks), 48)
-    nodes = _fixed.default_nodes(breaks, rank, len(breaks))
+    breaks, most = function.breaks, _most_nodes(function)
+    size = _directions(function)
+    nodes = (3,) * (len(breaks) - size) + _fixed.default_nodes(breaks[-size:], rank, size)
     while True:
         skeleton, error = _tested_sweep(function, key, rank, nodes, _cross.pivot_floor(tol))
         totals = [size * (len(ends) - 1) for size, ends in zip(nodes, breaks, strict=True)]

@@ -62,15 +62,16 @@ def read_numbered_mesh(path: PathLike) -> NumberedMesh:
         raise InputError(
             f"cannot read {path}: it is cut short or departs from its format ({type(error).__name__}: {error})"
         ) from error
-    try:
-        mesh = Mesh(points, cells)
-    except InputError as error:
-        raise InputError(f"cannot use {path}: {error}") from error
     numbers = [piece.numbers for piece in pieces if piece.numbers is not None]
     names, sizes = [piece.name for piece in pieces], [len(piece.points) for piece in pieces]
-    return NumberedMesh(
-        mesh, np.concatenate(numbers) if numbers else None, np.repeat(names, sizes) if any(names) else None
+    own, instances = (
+        np.concatenate(numbers) if numbers else None,
+        np.repeat(names, sizes) if any(names) else None,
     )
+    try:
+        return NumberedMesh(Mesh(points, cells, own, instances), own, instances)
+    except InputError as error:
+        raise InputError(f"cannot use {path}: {error}") from error
 
 
 def _pieces(data: bytes, path: Path) -> list[Piece]:

@@ -94,3 +94,21 @@ def soft_staircase(
     for i in range(len(cuts)):
         result += jax.nn.sigmoid((x - cuts[i, None]) / width) * (codes[i + 1] - codes[i])
     return result
+
+
+def balanced_biases(
+    layers: Float[Array, "n cells k"], shares: Float[Array, "cells k"]
+) -> Float[Array, "cells k"]:
+    """What to add to each layer so that it is the highest in its share of the draws; far down for a share of none."""
+    spread = jnp.sqrt(shares * (1 - shares)) + 0.05
+    absent = jnp.where(shares > 0, 0, -1e4).astype(shares.dtype)
+
+    def step(biases: Array, rate: Array) -> tuple[Array, None]:
+        def count(total: Array, draw: Array) -> tuple[Array, None]:
+            scores = draw.astype(biases.dtype) + biases
+            return total + (scores == scores.max(axis=1, keepdims=True)).astype(total.dtype), None
+
+        won = lax.scan(count, jnp.zeros_like(shares), layers)[0] / len(layers)
+        return biases + rate * (shares - won) / spread, None
+
+    return lax.scan(step, absent, jnp.linspace(0.6, 0.1, 24, dtype=shares.dtype))[0]

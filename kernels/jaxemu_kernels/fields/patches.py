@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 Shape = tuple[int, ...]
 # "query" (inputs, patches, k) maps the previous pass's result to each patch's components; "keys"
@@ -60,6 +60,13 @@ def _windows(grid: Shape, counts: Shape, dtype: jnp.dtype) -> Array:
         total = [sum(bump[cell - s] for s in starts if 0 <= cell - s < length) for cell in range(n)]
         factors.append(jnp.array([[b / total[s + i] for i, b in enumerate(bump)] for s in starts], dtype))
     return functools.reduce(jnp.kron, factors)
+
+
+def reach(grid: Shape, counts: Shape, cells: Int[Array, " m"], dtype: jnp.dtype) -> Float[Array, "p m"]:
+    """How much each of some cells counts in each patch: the weight that it has in the distance between patches."""
+    index, weights = _cells(grid, counts), _windows(grid, counts, dtype)
+    blank = jnp.zeros(math.prod(grid), dtype)
+    return jnp.sqrt(jax.vmap(lambda at, weight: blank.at[at].set(weight)[cells])(index, weights))
 
 
 def assemble(patches: Float[Array, "p n area"], grid: Shape, counts: Shape) -> Float[Array, "n cells"]:

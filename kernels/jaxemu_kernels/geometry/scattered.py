@@ -6,10 +6,18 @@ from jaxtyping import Array, Float, Int
 
 from jaxemu_kernels import safe
 from jaxemu_kernels.gp.correlation import total
+from jaxemu_kernels.staging import map_blocks
 
 
 def _squared_distances(first: Array, second: Array) -> Array:
     return total([(first[:, None, i] - second[None, :, i]) ** 2 for i in range(first.shape[1])])
+
+
+def nearest(nodes: Float[Array, "m d"], points: Float[Array, "n d"], count: int) -> Int[Array, "n count"]:
+    """The rows of the nodes nearest to each point, the nearest first, by comparing all."""
+    nodes, points = lax.stop_gradient((nodes, points))
+    size = max(2**22 // len(nodes), 8)
+    return map_blocks(lambda rows: lax.top_k(-_squared_distances(rows, nodes), count)[1], points, size=size)
 
 
 def unit(points: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -55,7 +63,7 @@ def interpolate(
     """Moving least squares: continuous, exact at the nodes and for a linear function, so of second order."""
     dimension, eps = nodes.shape[1], float(jnp.finfo(nodes.dtype).eps)
     count = min(4 * dimension + 3, len(nodes))
-    near = lax.top_k(-lax.stop_gradient(_squared_distances(points, nodes)), count)[1]
+    near = nearest(nodes, points, count)
     offsets = nodes[near] - points[:, None, :]
     reach = safe.sqrt((offsets[:, -1:] ** 2).sum(axis=2, keepdims=True))
     offsets = safe.divide(offsets, reach)

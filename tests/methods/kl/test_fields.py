@@ -81,15 +81,29 @@ def test_conditioning_in_two_steps_and_its_own_modes(smooth, tmp_path):
     )
 
 
-def test_more_measurements_than_modes():
-    field = je.kl(Gaussian(0.6), MESH, modes=3)
-    loadings = np.asarray(field.modes(SENSORS)) * np.sqrt(field.eigenvalues)
-    posterior = np.linalg.inv(np.eye(3) + loadings.T @ loadings / 0.1)
-    given = field.condition(SENSORS, Y, 0.1)
-    np.testing.assert_allclose(given.mean(SENSORS), loadings @ posterior @ loadings.T @ Y / 0.1)
-    np.testing.assert_allclose(given.covariance(SENSORS), loadings @ posterior @ loadings.T)
-    with pytest.warns(je.AccuracyWarning, match="cannot pass through"):
-        assert not field.condition(SENSORS, Y).report.converged
+def test_the_dropped_variance_counts():
+    k, mesh, rng = je.covariance.Exponential(0.1), Box([0, 0], [1, 1]).mesh(15), np.random.default_rng(0)
+    x, nodes = rng.uniform(size=(60, 2)), np.asarray(mesh.points)
+    among, cross = np.exp(-cdist(x, x) / 0.1), np.exp(-cdist(nodes, x) / 0.1)
+    y, gain = np.linalg.cholesky(among) @ rng.normal(size=60), np.linalg.solve(among, cross.T).T
+    given = je.kl(k, mesh, modes=20).condition(x, y)
+    np.testing.assert_allclose(given.mean(), gain @ y, atol=1e-9)
+    np.testing.assert_allclose(given.variance(), 1 - (gain * cross).sum(axis=1), atol=1e-9)
+    np.testing.assert_allclose(
+        (np.asarray(given.realize(np.eye(20)) - given.mean()[None]) ** 2).sum(0), given.variance()
+    )
+    np.testing.assert_allclose(given.sample(KEY, x, num=2)[1], y, atol=1e-9)
+    modes = np.asarray(given.modes())
+    np.testing.assert_allclose(modes.T @ (np.asarray(mesh.weights)[:, None] * modes), np.eye(20), atol=1e-9)
+
+
+def test_a_plain_function_is_conditioned_before_or_after_saving(tmp_path):
+    field = je.kl(lambda a, b: jnp.exp(-((a - b) ** 2).sum() / 0.36), MESH, modes=3)
+    given = field.condition(SENSORS, Y)
+    np.testing.assert_allclose(round_trip(given, tmp_path).variance(), given.variance(), atol=1e-9)
+    with pytest.warns(je.AccuracyWarning, match="saved without its covariance"):
+        late = round_trip(field, tmp_path).condition(SENSORS, Y)
+    assert np.abs(late.mean()).max() < 2 * np.abs(Y).max()
 
 
 def test_awkward_measurements(smooth):

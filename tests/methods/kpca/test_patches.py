@@ -131,3 +131,71 @@ def test_fit_is_differentiable_and_lowers():
     arguments = (smooth_noise(0, (30, 12)), LATENT)
     assert_gradient(result, arguments, step=1e-7)
     assert_lowers_to_cuda(result, arguments)
+
+
+@pytest.mark.slow
+def test_draws_honour_wells_and_keep_their_channels(channels):
+    field, _, fresh, free = channels
+    cells = np.unravel_index(np.random.default_rng(0).choice(np.arange(1, 576), 10, replace=False), (24, 24))
+    x, y = np.transpose(cells), fresh[0][cells]
+    given = field.condition(x[:4], y[:4]).condition(x[3:], y[3:])
+    draws = np.asarray(given.sample(KEY, num=3000))[:300]
+    assert (draws[:, *cells] == y).all()
+    assert je.metrics.connectedness(draws) > 0.85 * je.metrics.connectedness(free[:300])
+    assert np.nanmean(draws.var(axis=0)) > 0.4 * np.nanmean(free.var(axis=0))
+    # The wells inform the cells around them, and are no specks.
+    around = ndimage.binary_dilation(draws.var(axis=0) == 0) & (draws.var(axis=0) > 0)
+    after, before = (np.mean((sample.mean(axis=0) - fresh[0])[around] ** 2) for sample in (draws, free))
+    assert after < 0.7 * before
+    assert (
+        np.mean(
+            [
+                np.sum(draws[:, max(i - 1, 0) : i + 2, max(j - 1, 0) : j + 2] == v, (1, 2)) > 1
+                for (i, j), v in zip(x, y, strict=True)
+            ]
+        )
+        > 0.97
+    )
+    with pytest.warns(je.AccuracyWarning, match="few patches like the wells"):
+        field.condition([[12, j] for j in range(7, 17)], np.arange(10) % 2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([[3, 24]], [1]), "beyond the grid"),
+        (([[0, 0]], [1]), "inactive cell"),
+        (([[3, 3]], [0.5]), "none of the facies"),
+        (([[3, 3], [3.2, 3]], [0, 1]), r"different values in the cell \(3, 3\)"),
+        (([[3, 3]], [1], 0.1), "noise must be 0"),
+    ],
+)
+def test_bad_wells(channels, arguments, message):
+    with pytest.raises(je.InputError, match=message):
+        channels[0].condition(*arguments)
+
+
+def test_between_cells_there_is_a_code_and_beyond_the_grid_a_warning(channels):
+    field, _, _, draws = channels
+    latent = np.asarray(field.sample_latent(KEY, num=3000))[:50]
+    with pytest.warns(je.AccuracyWarning, match="beyond the grid in row 1"):
+        values = field.realize(latent, [[10.4, 7.6], [30.0, 2.0]])
+    np.testing.assert_array_equal(values, draws[:50, [10, 23], [8, 2]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("codes", [[0.0, 1.0], [0.0, 1.0, 2.0]])
+def test_the_codes_of_facies_are_only_names(codes):
+    kinds = np.digitize(smooth_noise(0, (30, 12)), [0.3, 1.0][: len(codes) - 1])
+    names = np.array([codes, np.roll(codes, 1) * 7])
+    first, second = (np.asarray(small_fit(row[kinds]).realize(LATENT)) for row in names)
+    np.testing.assert_array_equal(names[1][first.astype(int)], second)
+
+
+@pytest.mark.slow
+def test_continuous_wells():
+    fields = smooth_noise(0, (31, 12))
+    given = small_fit(fields[1:]).condition([2, 9], fields[0, [2, 9]])
+    draws = np.asarray(given.sample(KEY, num=200))
+    np.testing.assert_allclose(draws[:, [2, 9]] - fields[0, [2, 9]], 0, atol=1e-12)
+    assert draws[:, 3].var() < 0.5 * fields[:, 3].var() < 2 * draws[:, 6].var()

@@ -187,7 +187,7 @@ def test_a_miss_is_never_silent(covariance, changes, cause):
         ({"covariance": lambda a, b: jnp.sin(a - b) / (a - b)}, "covariance returns NaN"),
         ({"third_cumulant": lambda a, b, c: a * b}, "third_cumulant is not symmetric"),
         ({"third_cumulant": lambda a, b: a * b}, "3 point"),
-        ({"domain": [saddle(), saddle()]}, "2 patches"),
+        ({"domain": [saddle(), LINE]}, "domain must be"),
         ({"measure": "area"}, "measure"),
         ({"reduce": 0.99}, "needs a third_cumulant"),
     ],
@@ -195,3 +195,41 @@ def test_a_miss_is_never_silent(covariance, changes, cause):
 def test_bad_input(changes, cause):
     with pytest.raises(je.InputError, match=cause):
         je.tt_kl(**{"covariance": Gaussian(1.0), "domain": LINE, "key": KEY} | changes)
+
+
+def strips(cuts):
+    """The saddle cut across its first direction. Being bilinear, each part is the patch of its own corners."""
+    corners = [[[a, b] for b in (0.0, 1.0)] for a in cuts]
+    points = np.asarray(saddle()(np.reshape(corners, (-1, 2)))).reshape(-1, 2, 3)
+    return [je.domains.Nurbs([[0, 0, 1, 1]] * 2, points[i : i + 2]) for i in range(len(cuts) - 1)]
+
+
+@pytest.mark.slow
+def test_a_shape_cut_in_three_is_the_uncut_one():
+    def third(a, b, c):
+        return 0.3 * jnp.exp(-(((a - b) ** 2).sum() + ((b - c) ** 2).sum() + ((a - c) ** 2).sum()) / 4)
+
+    patches = strips([0, 0.2, 0.7, 1])
+    field = je.tt_kl(Gaussian(1.0), patches, key=KEY, explained=0.99999, tol=1e-4, third_cumulant=third)
+    reference = [0.8946351967, 0.1424969028, 0.1424969028, 0.0615716873, 0.0121974324, 0.0096037376]
+    np.testing.assert_allclose(field.eigenvalues[:6], reference, rtol=1e-4)
+    x = np.array([[1.0, 0.3, 0], [0.0, 0.3, 1], [0.5, 0.9, 2]])
+    places = np.concatenate([patches[int(row[2])](row[None, :2]) for row in x])
+    np.testing.assert_allclose(field.covariance(x), Gaussian(1.0).matrix(places), atol=1e-3)
+    np.testing.assert_allclose(
+        field.third_cumulant(x, x[::-1], x), jax.vmap(third)(places, places[::-1], places), atol=2e-3
+    )
+
+
+@pytest.mark.slow
+def test_patches_with_every_size_given_and_kriging():
+    patches, k = strips([0, 0.4, 1]), Gaussian(1.0)
+    field = je.tt_kl(k, patches, key=KEY, modes=2, rank=48, tol=1e-3, mean=lambda p: p[2])
+    np.testing.assert_allclose(field.eigenvalues, [0.8946351967, 0.1424969028], rtol=1e-4)
+    x, y = np.array([[0.1, 0.2, 0], [0.9, 0.5, 0], [0.5, 0.9, 1], [0.3, 0.1, 1]]), np.array([0.5, -0.2, 1.0])
+    places = np.concatenate([patches[int(row[2])](row[None, :2]) for row in x])
+    matrix, given = np.asarray(k.matrix(places)), field.condition(x[:3], y)
+    gain = np.linalg.solve(matrix[:3, :3], matrix[:3]).T
+    np.testing.assert_allclose(given.mean(x), places[:, 2] + gain @ (y - places[:3, 2]), atol=1e-9)
+    np.testing.assert_allclose(given.variance(x), 1 - (gain * matrix[:, :3]).sum(axis=1), atol=1e-9)
+    assert 0 < given.eigenvalues[0] < field.eigenvalues[0]

@@ -1,7 +1,7 @@
 """A field with non-Gaussian marginals: a pointwise increasing map of a Gaussian one."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,20 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.columns import Columns
 from jaxemu._model.field import RandomField
 from jaxemu._model.latent_law import Law
-from jaxemu._model.linear import ConditionedField, condition_at
 from jaxemu._model.measurements import read_measurements
 from jaxemu._model.predictive import Predictive, Scaled
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import is_traced, to_device
-from jaxemu._types import Shape
+from jaxemu._types import Numbers, Shape
 from jaxemu.covariance._base import Covariance
 from jaxemu.domains._patches import AnyDomain, region_of
 from jaxemu_kernels import safe
 from jaxemu_kernels.distributions import translation
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from ._field import KLField
-from ._marginals import Lognormal, Marginal
+from .kriged import Truncated
+from .marginals import Lognormal, Marginal
 
 
 @saved("kl.translated")
@@ -36,13 +35,10 @@ class TranslatedField(RandomField):
     few modes are kept.
     """
 
-    _gaussian: KLField | ConditionedField
+    _gaussian: Any
+    """A normal field that has `_score_variance` and `_given`."""
     _marginal: Marginal
     report: Report
-
-    @property
-    def _prior(self) -> Any:
-        return self._gaussian._prior if isinstance(self._gaussian, ConditionedField) else self._gaussian
 
     @property
     def _columns(self) -> Columns:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -68,16 +64,16 @@ class TranslatedField(RandomField):
     def _grid(self) -> tuple[jax.Array, Shape]:
         return self._gaussian._grid()
 
-    def _locate(self, x: Any, name: str = "x") -> tuple[jax.Array, Shape]:
+    def _locate(self, x: "Numbers | None", name: str = "x") -> tuple[jax.Array, Shape]:
         return self._gaussian._locate(x, name)
 
     def _unit(self, points: jax.Array) -> jax.Array:
         """`(n,)` Gaussian values for a score of 1."""
-        return safe.sqrt(self._prior._smooth_variance(points))
+        return safe.sqrt(self._gaussian._score_variance(points))
 
     def _scores(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The scores' mean and standard deviation: 0 and 1 until the field is conditioned."""
-        if not isinstance(self._gaussian, ConditionedField):
+        if not hasattr(self._gaussian.report, "measurements"):
             return jnp.zeros_like(points[:, 0]), jnp.ones_like(points[:, 0])
         unit, sd = self._unit(points), safe.sqrt(self._gaussian._smooth_variance(points))
         return safe.divide(self._gaussian._mean(points), unit), jnp.where(unit > 0, safe.divide(sd, unit), 1)
@@ -94,7 +90,11 @@ class TranslatedField(RandomField):
         )
 
     def _realize(self, points: jax.Array, latent: jax.Array) -> jax.Array:
-        scores = self._gaussian._realize(points, latent) * safe.divide(1.0, self._unit(points))[None, :]
+        return self._values(points, self._gaussian._realize(points, latent))
+
+    def _values(self, points: jax.Array, gaussian: jax.Array) -> jax.Array:
+        """The map of `(num, n)` values of the Gaussian field."""
+        scores = gaussian * safe.divide(1.0, self._unit(points))[None, :]
         return self._marginal.value(points, scores.T).T
 
     def _mean(self, points: jax.Array) -> jax.Array:
@@ -105,38 +105,41 @@ class TranslatedField(RandomField):
 
     def _covariance(self, first: jax.Array, second: jax.Array) -> jax.Array:
         def parts(points: jax.Array) -> tuple[jax.Array, jax.Array]:
-            loadings = self._gaussian._loadings(points)
-            return safe.divide(loadings, safe.sqrt((loadings**2).sum(1, keepdims=True))), self._hermite(
-                points
-            )[2]
+            return safe.sqrt(self._gaussian._smooth_variance(points)), self._hermite(points)[2]
 
         left, right = (map_blocks(parts, points, size=self._block_size) for points in (first, second))
-        return translation.mapped_covariance(left[1], right[1], left[0] @ right[0].T)
+        correlation = safe.divide(
+            self._gaussian._covariance(first, second), left[0][:, None] * right[0][None, :]
+        )
+        return translation.mapped_covariance(left[1], right[1], correlation)
 
-    def condition(self, x: Any, y: Any, noise: Any = 0.0) -> "TranslatedField":
+    def condition(self, x: Numbers, y: Numbers, noise: Numbers = 0.0) -> Self:
         """The field given `y` at `x`. Errors of variance `noise` are carried to the scores to first order."""
         points, values, variances, missing = read_measurements(self, x, y, noise)
-        values, variances, inside = _to_gaussian(self, points, to_device(values), to_device(variances))
+        # Kriging gives an expansion its whole variance back, and the scores are then standardised by that.
+        whole = isinstance(self._gaussian, Truncated) and self._gaussian._kriges(len(values))
+        values, variances, inside = _to_gaussian(self, points, to_device(values), to_device(variances), whole)
         if not is_traced(inside) and not (inside := jax.device_get(inside)).all():
             raise InputError(
                 f"y has a value that the field's marginal law cannot take, in measurement {np.argmin(inside)}; "
                 "check its sign and units"
             )
-        gaussian = condition_at(self._gaussian, points, values, variances, missing)
-        return TranslatedField(gaussian, self._marginal, gaussian.report)  # pyright: ignore[reportCallIssue]
+        gaussian = self._gaussian._given(points, values, variances, missing)
+        return dataclasses.replace(self, _gaussian=gaussian, report=gaussian.report)
 
     def _portable(self) -> "TranslatedField":
         return dataclasses.replace(self, _marginal=self._marginal.portable(region_of(self.domain)))
 
 
-@kernel()
+@kernel("whole")
 def _to_gaussian(
-    field: TranslatedField, points: jax.Array, y: jax.Array, noise: jax.Array
+    field: TranslatedField, points: jax.Array, y: jax.Array, noise: jax.Array, whole: bool
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     scores, slopes = jax.jvp(
         lambda y: field._marginal.score(points, y[:, None])[:, 0], (y,), (jnp.ones_like(y),)
     )
-    unit = map_blocks(field._unit, points, size=field._block_size)
+    variance = field._gaussian._whole._diagonal if whole else field._gaussian._score_variance
+    unit = safe.sqrt(map_blocks(variance, points, size=field._block_size))
     reach = 100 if isinstance(field._marginal, Lognormal) else field._marginal.reach
     return scores * unit, noise * (slopes * unit) ** 2, jnp.abs(scores) < reach
 

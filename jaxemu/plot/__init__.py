@@ -3,6 +3,7 @@
 A function that takes `ax` draws there, or in a new figure, and returns the axes. The others return a figure.
 """
 
+from ._density import density
 from ._ensembles import ensembles, water_cut
 from ._fields import field
 from ._modes import modes, spectrum
@@ -17,6 +18,7 @@ from ._variogram import variogram
 __all__ = [
     "bands",
     "calibration",
+    "density",
     "effects",
     "ensembles",
     "exceedance",

@@ -104,7 +104,7 @@ def fit(
         fits = [_fit_one(design, values[:, i], pairs[i], method, options) for i in range(len(labels))]
         progress.step("scoring the fit")
         parts, laws = tuple(own.output for own in fits), tuple(own.held_out for own in fits if own.held_out)
-        held_out, mixing = None, None
+        laws, held_out, mixing = laws if len(laws) == len(parts) else (), None, None
         if laws and not is_traced(laws):
             held_out = _predictions(laws, values)
         if len(parts) > 1:

@@ -114,7 +114,7 @@ class Stack(Sequential):
     def estimator(self) -> Emulator | tuple[Emulator, ...]:
         """The named method's own model, without bounds or rounding, or one for each of several outputs."""
         models = tuple(part.base for part in self._parts if part.base is not None and part.features is None)
-        if not models:
+        if len(models) < len(self._parts):
             raise AttributeError(
                 "this model has no single estimator in the units of x; name a method such as 'pce' or 'glam'"
             )

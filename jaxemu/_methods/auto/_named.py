@@ -96,7 +96,7 @@ def fit_mixture(design: Design, y: Data, bounds: Bounds, options: Mapping[str, o
     cells = Cells.of(y, support).standardised(centre, unit)
     folds, order = folds_and_order(inputs, y, design.site)
     lessons = Lessons(network_inputs(inputs, 0 * inputs[:, 0]), 0 * inputs[:, 0], cells, folds)
-    networks, logs, steps = train(lessons, order, sizes, not jax.tree.leaves(support), float_type())
+    networks, logs, _, steps = train(lessons, order, sizes, not jax.tree.leaves(support), float_type())
     ensemble = Ensemble(networks, None, centre, unit)  # pyright: ignore[reportArgumentType]
     output = jax.tree.map(to_device, Output(support, features, None, None, ensembles=(ensemble,)))
     held_out = _held_out(output, to_device(design.points), to_device(folds))

@@ -14,7 +14,7 @@ from jaxemu._inputs.replicates import Replicates
 from jaxemu._model.predictive import UnitNormal
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, namespace
-from jaxemu_kernels.staging import bucket, kernel
+from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
 from ._support import Cells
 
@@ -24,6 +24,10 @@ _ROUND = 25
 """Steps between two looks at the held-out runs."""
 _JUDGED = 4096
 """The most runs that each look takes in."""
+_RATE, _AVERAGED = 1e-2, 50
+"""Adam's step size, and about how many steps the running average of the weights spans."""
+_DECAY, _SPARSITY = 10.0, 3.0
+"""The penalties in nats: on half the squared weights, and on the length of each input's weights."""
 _SCALES = (1e-3, 3.0)
 """The least and the greatest deviation of a component, where the runs' own is one."""
 
@@ -34,14 +38,6 @@ class Sizes(NamedTuple):
     components: int = 4
     width: int = 32
     steps: int = 1000
-
-
-class Tuning(NamedTuple):
-    rate: float = 1e-2
-    decay: float = 100.0
-    sparsity: float = 1.0
-    memory: float = 0.98
-    gain: float = 1.0
 
 
 @saved("auto.networks")
@@ -95,6 +91,15 @@ class Lessons(NamedTuple):
     fold: Data
 
 
+class Trained(NamedTuple):
+    networks: Networks
+    logs: Data
+    """Each run's log likelihood under the one network that did not see it."""
+    gain: jax.Array
+    """The nats a run by which the networks' mixture, which is what predicts, beats a single one."""
+    steps: jax.Array
+
+
 def folds_and_order(features: Data, y: Data, site: Data) -> tuple[Data, Data]:
     """Each run's fold, and an order in which any stretch of runs is a fair sample. Neither depends on the rows' order.
 
@@ -109,7 +114,7 @@ def folds_and_order(features: Data, y: Data, site: Data) -> tuple[Data, Data]:
     return dealt[site] % FOLDS, xp.lexsort((tie, y))[shuffle]
 
 
-def _start(lessons: Lessons, present: jax.Array, sizes: Sizes, tuning: Tuning) -> Networks:
+def _start(lessons: Lessons, present: jax.Array, sizes: Sizes) -> Networks:
     """Networks that predict one broad law everywhere, with components spread over it."""
     (inputs, _), (components, width, _), dtype = lessons.inputs.shape, sizes, present.dtype
     first, second = jax.random.split(jax.random.key(0))
@@ -122,7 +127,7 @@ def _start(lessons: Lessons, present: jax.Array, sizes: Sizes, tuning: Tuning) -
     centres = ndtri((jnp.arange(components, dtype=dtype) + 0.5) / components)
     bias = jnp.concatenate([0 * centres, 0.8 * centres, jnp.full_like(centres, 2.3)])
     return Networks(
-        jax.random.normal(first, (FOLDS, width, inputs + 1), dtype)[..., ranks] * sizes_in * tuning.gain,
+        jax.random.normal(first, (FOLDS, width, inputs + 1), dtype)[..., ranks] * sizes_in,
         jax.random.normal(second, (FOLDS, width, width + 1), dtype) * width**-0.5,
         jnp.zeros((FOLDS, 3 * components, width + 1), dtype).at[..., -1].set(bias[None, :]),
         jnp.zeros((FOLDS, 3 * components, inputs), dtype),
@@ -137,9 +142,7 @@ def _log_likelihoods(networks: Networks, inputs: jax.Array, cells: Cells, exact:
 
 
 @kernel("sizes", "exact")
-def _train(
-    lessons: Lessons, count: jax.Array, sizes: Sizes, exact: bool, tuning: Tuning
-) -> tuple[Networks, jax.Array, jax.Array]:
+def _train(lessons: Lessons, count: jax.Array, sizes: Sizes, exact: bool) -> Trained:
     import optax
 
     total, dtype = len(lessons.fold), lessons.inputs.dtype
@@ -156,49 +159,51 @@ def _train(
         # A penalty on all the weights of one input together lets a network drop that input.
         groups = (networks.first[..., :-1] ** 2).sum(axis=1) + (networks.linear**2).sum(axis=1)
         squares = sum((a[..., :-1] ** 2).sum() for a in (networks.first, networks.second, networks.last))
-        return (tuning.sparsity * jnp.sqrt(groups + 1e-6).sum() + tuning.decay * squares / 2) / runs - (
-            logs * (1 - held[:, rows])
-        ).sum() / batch
+        penalty = _SPARSITY * jnp.sqrt(groups + 1e-6).sum() + _DECAY * squares / 2
+        return penalty / runs - (logs * (1 - held[:, rows])).sum() / batch
 
     def advance(state: tuple, step: jax.Array) -> tuple[tuple, None]:
         networks, average, memory = state
         with jax.numpy_dtype_promotion("standard"):
             direction, memory = optimiser.update(jax.grad(loss)(networks, step), memory)
-        networks = jax.tree.map(lambda a, d: a - tuning.rate * d.astype(dtype), networks, direction)
+        networks = jax.tree.map(lambda a, d: a - _RATE * d.astype(dtype), networks, direction)
         # A running average of the weights smooths the noise of small batches away.
-        share = jnp.maximum(1 - tuning.memory, 4 / (step.astype(dtype) + 4))
+        share = jnp.maximum(1 / _AVERAGED, 4 / (step.astype(dtype) + 4))
         return (networks, jax.tree.map(lambda a, b: a + share * (b - a), average, networks), memory), None
 
-    def held_out(networks: Networks, size: int) -> jax.Array:
-        cells = Cells(*(part[:size] for part in lessons.cells))
-        logs = _log_likelihoods(networks, lessons.inputs[:, :size], cells, exact)
-        return (logs * held[:, :size]).sum(axis=0)
+    def held_out_score(networks: Networks) -> jax.Array:
+        cells = Cells(*(part[:_JUDGED] for part in lessons.cells))
+        logs = _log_likelihoods(networks, lessons.inputs[:, :_JUDGED], cells, exact)
+        return (logs * held[:, :_JUDGED]).sum(axis=0) @ present[:_JUDGED]
 
     def one_round(carry: tuple, steps: jax.Array) -> tuple[tuple, None]:
         state, best = lax.scan(advance, carry[0], steps)[0], carry[1]
         # All folds stop at one step. Each at its own would flatter the held-out score.
-        score = lax.stop_gradient(held_out(state[1], _JUDGED) @ present[:_JUDGED])
+        score = lax.stop_gradient(held_out_score(state[1]))
         best = jax.tree.map(
             lambda new, old: jnp.where(score > best[1], new, old), (state[1], score, steps[-1] + 1), best
         )
         return (state, best), None
 
-    start = _start(lessons, present, sizes, tuning)
+    start = _start(lessons, present, sizes)
     steps = jnp.arange(-(-sizes.steps // _ROUND) * _ROUND, dtype=count.dtype).reshape(-1, _ROUND)
     carry = (start, start, optimiser.init(start)), (start, jnp.full((), -jnp.inf, dtype), 0 * count)
     best, _, stopped = lax.scan(jax.checkpoint(one_round), carry, steps)[0][1]  # pyright: ignore[reportPrivateImportUsage]
-    return best, held_out(best, total), stopped
+    logs = map_blocks(
+        lambda rows: _log_likelihoods(best, rows[0].T, rows[1], exact),
+        (lessons.inputs.T, lessons.cells),
+        size=4096,
+        axis=1,
+    )
+    gain = (jax.nn.logsumexp(logs, axis=0, b=1 / FOLDS) - logs.mean(axis=0)) @ present / runs
+    return Trained(best, (logs * held).sum(axis=0), gain, stopped)
 
 
-def train(
-    lessons: Lessons, order: Data, sizes: Sizes, exact: bool, dtype: np.dtype, tuning: Tuning | None = None
-) -> tuple[Networks, Data, Data]:
-    """The networks, each run's log likelihood under the one that did not see it, and the steps that they took."""
+def train(lessons: Lessons, order: Data, sizes: Sizes, exact: bool, dtype: np.dtype) -> Trained:
+    """Train in `dtype` on the runs in `order`. `exact` says that every cell is a single value."""
     xp, count = namespace(lessons, order), len(order)
     rows = order[np.arange(bucket(count, minimum=_BATCH, steps=1)) % count]
     padded = jax.tree.map(lambda part: xp.asarray(part)[..., rows].astype(dtype), lessons)
-    networks, logs, steps = _train(
-        padded, np.int32(count), sizes, exact, jax.tree.map(dtype.type, tuning or Tuning())
-    )
-    logs = namespace(logs).asarray(logs)[:count].astype(lessons.cells.value.dtype)
-    return networks, logs[xp.argsort(order)] + lessons.cells.log_slope, steps
+    trained = _train(padded, np.int32(count), sizes, exact)
+    logs = namespace(trained).asarray(trained.logs)[:count].astype(lessons.cells.value.dtype)
+    return trained._replace(logs=logs[xp.argsort(order)] + lessons.cells.log_slope)

@@ -1,20 +1,23 @@
 """The Gaussian process of a default fit: its scales, its trend, and whether the simulator is noisy at all."""
 
+import contextlib
 import warnings
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
-from scipy import spatial, special
+from scipy import special
 
 from jaxemu._errors import AccuracyWarning, InputError
 from jaxemu._inputs.replicates import Replicates
-from jaxemu._methods.gp import GaussianProcess, as_member, fit_gp, fit_hetgp
+from jaxemu._methods.gp import GaussianProcess, as_member, fit_gp, fit_hetgp, left_out_runs
 from jaxemu._model.bounded import Warp
 from jaxemu._staging import progress
-from jaxemu._staging.tracing import float_type
+from jaxemu._staging.tracing import float_type, to_device
 
 from ._data import Design
 from ._features import Features, log_candidates
+from ._networks import FOLDS, folds_and_order
 from ._support import Cells, Support, warp_for
 
 SCREENING_SITES = 256
@@ -68,9 +71,16 @@ def _spread_rows(design: Design, y: np.ndarray, most: int) -> np.ndarray:
 
 
 def _fit(
-    design: Design, y: np.ndarray, support: Support, choice: Choice, noise: str, rows: np.ndarray
+    design: Design,
+    y: np.ndarray,
+    support: Support,
+    choice: Choice,
+    noise: str,
+    rows: np.ndarray,
+    *,
+    others: bool = False,
 ) -> Process:
-    """Fit to `rows`. Other runs are predicted as new ones. `noise` is "none", "constant" or "varying"."""
+    """Fit to `rows`, with `noise` "none", "constant" or "varying". With `others`, predict the rest as new runs."""
     features, cells = design.features(choice.logs), Cells.of(y, support, choice.warp)
     x, numbers = np.asarray(features(design.points)), design.levels.count(0)
     trend = [i for i in range(numbers) if features.rate[i] > 0] if choice.trend else "constant"
@@ -79,20 +89,48 @@ def _fit(
             model = fit_hetgp(x[rows], cells.value[rows], trend=trend)
         else:
             model = fit_gp(x[rows], cells.value[rows], trend=trend, noise=noise == "constant")
-    sites, _, means, variances = (np.asarray(part, float) for part in model.leave_one_out())
-    at = spatial.KDTree(sites).query(x[rows])[1]
+    left = left_out_runs(model)
     mean, variance, own = np.zeros(len(y)), np.ones(len(y)), np.ones(len(y))
-    own[rows] = np.asarray(model.noise_variance(sites), float)[at]
-    mean[rows], variance[rows] = means[at], variances[at] + own[rows] * (1 - 1 / np.bincount(at)[at])
-    if noise == "varying" and len(rest := np.setdiff1d(np.arange(len(y)), rows)):
-        mean[rest], variance[rest], own[rest] = (
-            f(x[rest]) for f in (model.mean, model.variance, model.noise_variance)
-        )
+    mean[rows], own[rows] = cells.value[rows] - left.error[:, 0], left.noise[:, 0]
+    variance[rows] = own[rows] + left.epistemic[:, 0]
+    if others and len(rest := np.setdiff1d(np.arange(len(y)), rows)):
+        mean[rest], variance[rest] = model.mean(x[rest]), model.variance(x[rest])
+        own[rest] = 0 if noise == "none" else model.noise_variance(x[rest])
     rounding = float(np.finfo(float_type()).eps) * (np.abs(cells.value).max() or 1)
     variance = np.maximum(variance, rounding**2)
     logs = normal_log_mass(cells, mean, np.sqrt(variance))
-    score = float((logs[rows] / np.bincount(at)[at]).sum())
+    score = float((logs[rows] / np.bincount(design.site)[design.site[rows]]).sum())
     return Process(model, choice, features, mean, variance, own, logs, score)
+
+
+def _interpolates(process: Process, design: Design, y: np.ndarray, support: Support) -> bool:
+    """Whether a process without noise passes through its runs. At a vast scale its jitter can stand in for noise."""
+    values = Cells.of(y, support, process.choice.warp).value
+    misfit = np.std(values - np.asarray(process.model.mean(process.features(design.points))))
+    return bool(misfit < max(0.3 * np.std(values - process.mean), 1e-3 * values.std()))
+
+
+def _calibrated(process: Process, design: Design, y: np.ndarray, support: Support) -> Process:
+    """An interpolating process whose 90% band is widened until it holds that share of held-out runs.
+
+    With few sites an input, the lengthscales fit the very runs that leave-one-out would judge them on, and its errors
+    can be three times too small. The hyperparameters are then fitted again for each fold.
+    """
+    mean, variance, sites = process.mean.copy(), process.variance.copy(), design.site.max() + 1
+    if FOLDS <= sites <= min(30 * design.points.shape[1], SCREENING_SITES):
+        progress.step("calibrating the bands")
+        folds = folds_and_order(process.features(design.points), y, design.site)[0]
+        for held in folds == np.arange(FOLDS)[:, None]:
+            with contextlib.suppress(InputError):  # A fold may leave too few sites for the trend.
+                part = _fit(design, y, support, process.choice, "none", np.flatnonzero(~held), others=True)
+                mean[held], variance[held] = part.mean[held], part.variance[held]
+    cells = Cells.of(y, support, process.choice.warp)
+    inflation = max(np.quantile((cells.value - mean) ** 2 / variance, 0.9) / special.ndtri(0.95) ** 2, 1)
+    model = eqx.tree_at(
+        lambda m: m._inflations, process.model, replace_fn=lambda a: to_device(inflation * np.asarray(a))
+    )
+    logs = normal_log_mass(cells, mean, np.sqrt(inflation * variance))
+    return process._replace(model=model, mean=mean, variance=inflation * variance, logs=logs)
 
 
 class Screening(NamedTuple):
@@ -157,8 +195,16 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
                 every,
             )
         margin = EVIDENCE if noise_share(noisy, seen) > 0.5 else -EVIDENCE
-        deterministic = not varies or (len(seen) == len(y) and exact.score > noisy.score + margin)
+        deterministic = not varies or (
+            len(seen) == len(y)
+            and exact.score > noisy.score + margin
+            and _interpolates(exact, design, y, support)
+        )
         best = exact if deterministic else best
     if not deterministic:
-        best = attempt(best.choice, "varying", _spread_rows(design, y, NOISY_SITES))
+        best = _fit(
+            design, y, support, best.choice, "varying", _spread_rows(design, y, NOISY_SITES), others=True
+        )
+    elif varies:
+        best = _calibrated(best, design, y, support)
     return Screening(best, deterministic, log_gain)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxemu._errors import InputError
 from jaxemu._model.bounded import Warp
 from jaxemu._model.predictive import Predictive, Scaled
 from jaxemu._staging import progress
@@ -14,6 +15,7 @@ from jaxemu._staging.tracing import to_device
 from jaxemu_kernels.staging import kernel
 
 from ._data import Design, Fitted
+from ._named import fit_named
 from ._networks import Lessons, Sizes, folds_and_order, train
 from ._output import Ensemble, Guide, Output, network_inputs
 from ._process import EVIDENCE, Process, Screening, choose_process
@@ -29,6 +31,8 @@ class Member(NamedTuple):
     ensemble: Ensemble | None
     logs: np.ndarray
     """Each run's log density or mass, with its site left out."""
+    gain: float = 0.0
+    """The nats a run by which the member as a whole beats the part of it that gave these."""
 
 
 def stacking_weights(logs: np.ndarray) -> np.ndarray:
@@ -40,12 +44,14 @@ def stacking_weights(logs: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _select(logs: np.ndarray, site: np.ndarray) -> np.ndarray:
+def _select(members: list[Member], site: np.ndarray) -> np.ndarray:
     """Each member's weight. The first, the process, has all of it unless the others plainly add something."""
-    kept = stacking_weights(logs) >= _LEAST_WEIGHT
+    logs = np.stack([member.logs for member in members])
+    credited = np.stack([member.logs + min(member.gain, 0.1) for member in members])
+    kept = stacking_weights(credited) >= _LEAST_WEIGHT
     kept[0] = True
     weights = np.zeros(len(logs))
-    weights[kept] = stacking_weights(logs[kept])
+    weights[kept] = stacking_weights(credited[kept])
     gains = np.bincount(site, special.logsumexp(logs, axis=0, b=weights[:, None]) - logs[0])
     # A few runs that the process gets very wrong are evidence against it, and must not count as scatter.
     error = np.minimum(gains, 3 * np.bincount(site)).std() * len(gains) ** 0.5
@@ -72,10 +78,10 @@ def _train_members(
     def member(name: str, cells: Cells, warp: Warp | None, centre: object, unit: object) -> Member:
         progress.step(f"training the {name}")
         sizes = Sizes(steps=1000 if len(y) <= 2048 else 2000 if len(y) <= 16384 else 4000)
-        networks, logs, _ = train(
+        networks, logs, gain, _ = train(
             Lessons(inputs, blur, cells, folds), order, sizes, exact, np.dtype("float32")
         )
-        return Member(name, Ensemble(networks, warp, centre, unit), np.asarray(logs))  # pyright: ignore[reportArgumentType]
+        return Member(name, Ensemble(networks, warp, centre, unit), np.asarray(logs), float(gain))  # pyright: ignore[reportArgumentType]
 
     members = [
         member("residual networks", cells.standardised(process.mean, process.variance**0.5), warp, None, None)
@@ -112,6 +118,36 @@ def _held_out(output: Output, points: jax.Array, moments: jax.Array, folds: jax.
     return output.combined(points, Scaled(mean, sd), Guide(mean, mean, sd, 0 * sd), folds)
 
 
+def _or_polynomial(fitted: Fitted, process: Process, design: Design, y: np.ndarray) -> Fitted:
+    """A sparse polynomial chaos in place of an interpolating process, if it cross-validates far better."""
+    warp, (runs, dimension) = process.choice.warp, design.points.shape
+    predicted = (
+        process.mean
+        if warp is None
+        else np.asarray(jax.jit(Warp.inverse)(*jax.tree.map(to_device, (warp, process.mean))))
+    )
+    error = np.mean((y - predicted) ** 2) / (y.var() or np.inf)
+    if error < 1e-3 or any(design.levels) or dimension > 30 or not 30 <= runs <= 2000:
+        return fitted
+    progress.step("trying a polynomial")
+    try:
+        rival = fit_named(design, y, (None, None), "pce", {})
+    except InputError:  # Runs may lie outside the inputs' laws.
+        return fitted
+    assert rival.source is not None
+    assert fitted.scores is not None
+    own = max(rival.source.error, 1e-30)
+    members, scores = (
+        fitted.members + rival.members,
+        np.append(fitted.scores, np.log(2 * np.pi * np.e * own * y.var()) / 2),
+    )
+    if not rival.source.converged or own > error / 10:
+        return fitted._replace(members=members, weights=np.array([1.0, 0.0]), scores=scores)
+    output = dataclasses.replace(rival.output, support=fitted.output.support)
+    entries = fitted.entries | {"transform": "none", "log_inputs": (), "trend": "polynomial", "error": own}
+    return Fitted(output, members, rival.source, entries, None, np.array([0.0, 1.0]), scores)
+
+
 def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
     """Choose, fit and weigh the members for one output."""
     support = find_support(y, design.site, bounds)
@@ -131,7 +167,7 @@ def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
         more, folds, level = _train_members(design, y, support, process)
         members += more
     logs = np.stack([member.logs for member in members])
-    weights = _select(logs, np.asarray(design.site))
+    weights = _select(members, np.asarray(design.site))
     ensembles = tuple(m.ensemble for m, weight in zip(members, weights, strict=True) if weight and m.ensemble)
     model, choice = process.model, process.choice
     stacked = (ensembles, weights[weights > 0], level) if ensembles else ()
@@ -147,4 +183,5 @@ def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
     }
     held_out = _held_out(output, to_device(design.points), moments, folds.astype(np.int32))
     names = tuple(member.name for member in members)
-    return Fitted(output, names, model.report, entries, held_out, weights, -logs.mean(axis=1))
+    fitted = Fitted(output, names, model.report, entries, held_out, weights, -logs.mean(axis=1))
+    return _or_polynomial(fitted, process, design, y) if screening.deterministic else fitted

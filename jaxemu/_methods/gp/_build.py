@@ -1,6 +1,7 @@
 """The step from fitted parts to a model with its report."""
 
 import math
+import weakref
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ from ._model import GaussianProcess
 from ._noise import Noise
 from ._posterior import Fitted
 from ._search import TRAINING_SITES, Found
+
+_LEFT_OUT: dict[int, LeftOutRuns] = {}
 
 
 class Part(NamedTuple):
@@ -129,7 +132,7 @@ def build(
         loo_rmse=((np.sqrt if xp is np else safe.sqrt)(squares) * training.unit)[each],
         loo_coverage_90=(1 - xp.where(xp.abs(scores) < 1.6449, 0.0, 1.0).sum(axis=0) / count)[each],
     )
-    return GaussianProcess(
+    model = GaussianProcess(
         _columns=training.columns,
         _active=to_device(training.active),
         _design=to_device(training.groups.first(runs.x, training.weights)),
@@ -146,3 +149,13 @@ def build(
         _several=several,
         _whole_draws=whole_draws,
     )
+    if xp is np:
+        unit = np.asarray(training.unit)[None, :]
+        _LEFT_OUT[id(model)] = LeftOutRuns(left.error * unit, *(variance * unit**2 for variance in left[1:]))
+        weakref.finalize(model, _LEFT_OUT.pop, id(model), None)
+    return model
+
+
+def left_out_runs(model: GaussianProcess) -> LeftOutRuns:
+    """How the fit that has just returned `model` predicted each run without its site, on the transformed scale."""
+    return _LEFT_OUT[id(model)]

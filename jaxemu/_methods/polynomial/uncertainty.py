@@ -47,11 +47,17 @@ class Estimate(NamedTuple):
 
     @property
     def error(self) -> Data:
-        return namespace(self).maximum(self.held_out, self.between)
+        # A held-out run that stands alone, or at an end, is far harder to predict than a new one will be.
+        return namespace(self).clip(self.held_out, self.between, 3 * self.between)
 
 
-def resolved(held_out: Data, between: Data, remedy: str) -> Check:
-    """The check that the error between the runs, which can only be guessed, is not what matters most."""
+def resolved(held_out: Data, between: Data, noise: Data | None, remedy: str) -> Check:
+    """The check that the error between the runs, which can only be guessed, is not what matters most.
+
+    On an uneven design a lone run makes `held_out` large too, so the variance at the runs is given as `noise`.
+    """
+    if noise is not None:
+        held_out = namespace(held_out, noise).minimum(held_out, 5 * noise + 0.005)
     return Check(
         namespace(held_out, between).all(between <= 4 * held_out + 1e-3),
         "the design has gaps, or too few levels of an input, to show what y does between the runs, so the error "

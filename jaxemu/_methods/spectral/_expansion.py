@@ -46,6 +46,8 @@ class Expansion(NamedTuple):
     unresolved: np.ndarray | None = None
     """`(terms, terms)`: a square root of the covariance of what the design cannot show, if the basis holds it."""
     converged: bool = True
+    uneven: bool = False
+    """Whether the design was found to be uneven, where sizes were free."""
 
 
 def expand(space: Space, curves: Curves, sizes: Sizes, selection: str) -> Expansion:
@@ -69,10 +71,11 @@ def expand(space: Space, curves: Curves, sizes: Sizes, selection: str) -> Expans
         return sparse
     total = sparse.held_out + sparse.between
     hampered = uneven or sparse.between > sparse.held_out or not check_structure(sparse, curves).passed
+    sparse = sparse._replace(uneven=uneven)
     if total < max(1e-10, 100 * float(np.finfo(curves.y.dtype).eps) ** 2) or not hampered:
         return sparse
     smooth = _smooth(space, curves)
-    return smooth if smooth and smooth.held_out + smooth.between < total else sparse
+    return smooth._replace(uneven=uneven) if smooth and smooth.held_out + smooth.between < total else sparse
 
 
 def _basis(space: Space, chosen: Selection, size: int | None) -> Basis:

@@ -121,6 +121,7 @@ def fit_spectral(
         resolved(
             error + fit.left_out_site,
             error + fit.between,
+            error if fit.uneven else None,
             "measure there too, or declare an input that takes no other values as discrete with jaxemu.Inputs",
         ),
         check_structure(fit, curves),

@@ -25,7 +25,8 @@ def sensitivity(
 ) -> "Axes":
     """Draw the `most` largest shares with their 90% intervals, ranked by the Shapley share; return the axes.
 
-    Of several outputs it draws the one given by its name or flat position, and by default all together.
+    Past the eighth, it leaves out inputs whose shares are surely below 0.001. Of several outputs it draws the
+    one given by its name or flat position, and by default all together.
     """
     if not isinstance(result, Sensitivity):
         raise InputError(f"result must be what jaxemu.sensitivity returns, not {type(result).__name__}")
@@ -38,6 +39,7 @@ def sensitivity(
         return parts.reshape(3, 1 if kind == "noise" else len(result.names), -1)[:, :, index]
 
     order, noise = np.argsort(-read("shapley")[0], kind="stable")[: as_count(most, "most")], read("noise")
+    order = order[: max(8, (read("shapley")[2] > 0.001).sum())]
     labels = [literal(result.names[i]) for i in order] + ["own randomness"] * int(noise[0, 0] > 5e-4)
     if ax is None:
         ax = axes_or_new(None)
@@ -61,7 +63,7 @@ def sensitivity(
         ax.set_title(
             "all outputs" if output is None else literal(str((result.outputs or range(size))[index]))
         )
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -207,22 +207,33 @@ def _model_error(
     Those points add noise to the differences. The replicates measure it, and it is taken out of the spread.
     """
 
-    def all_draws(start: int, stop: int) -> Parts:
+    def all_draws(start: int, stop: int, draws: jax.Array) -> Parts:
         if traced:
             return jax.lax.map(lambda draw: blocks(start, stop, draw), draws)
         return jax.tree.map(lambda *parts: np.stack(parts), *[blocks(start, stop, draw) for draw in draws])
 
     count = max(256 // points, 1)
-    best, drawn = blocks(0, count), all_draws(0, count)
+    best, drawn = blocks(0, count), all_draws(0, count, draws[:8])
+    # Eight will do where sampling is the larger error, and half of the rest where each is dear.
+    slight = not traced and (_left_out(drawn)[:, 0] - _left_out(best)[:1]).std(axis=0).max() < _TOLERANCE
+    draws = draws[: 8 if slight else None if calls <= 32 else len(draws) // 2]
+    if not slight:
+        more = all_draws(0, count, draws[8:])
+        drawn = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), drawn, more)
     while True:
         moves = _left_out(drawn) - _left_out(best)[None]
         xp, whole = namespace(moves), moves[:, 0]
         # What all the simulators have in common is no part of their spread.
         centred = moves[:, 1:] - moves[:, 1:].mean(axis=0, keepdims=True)
         noise, variance = (REPLICATES - 1) * centred.var(axis=1).mean(axis=0), whole.var(axis=0, ddof=1)
-        if traced or noise.sum() <= variance.sum() / 2 or count * points * calls >= 2**14:
-            return whole.mean(axis=0), xp.sqrt(xp.maximum(variance - noise, variance / 4))
-        best, drawn = _add(best, blocks(count, 2 * count), 0.5), _add(drawn, all_draws(count, 2 * count), 0.5)
+        if traced or slight or noise.sum() <= variance.sum() / 2 or count * points * calls >= 2**14:
+            # The factor is that of Student's law over the normal one, for so few draws.
+            spread = xp.sqrt(xp.maximum(variance - noise, variance / 4)) * (1 + 1 / (len(draws) - 1))
+            return whole.mean(axis=0), spread
+        best, drawn = (
+            _add(best, blocks(count, 2 * count), 0.5),
+            _add(drawn, all_draws(count, 2 * count, draws), 0.5),
+        )
         count *= 2
 
 

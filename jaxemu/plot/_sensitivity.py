@@ -57,12 +57,13 @@ def sensitivity(
         bars(np.array([len(order)]), noise, "0.6", None)
     ax.set_yticks(range(len(labels)), labels)
     hidden = len(result.names) - len(order)
-    label = "share of the variance" + (f" ({hidden} smaller inputs not shown)" if hidden else "")
-    ax.set(xlabel=label, ylim=(len(labels) - 0.4, -0.6), xlim=(0, None))
+    label = "share of the variance"
     if size > 1:
-        ax.set_title(
-            "all outputs" if output is None else literal(str((result.outputs or range(size))[index]))
+        label += " of " + literal(
+            "all outputs" if output is None else str((result.outputs or range(size))[index])
         )
+    label += f" ({hidden} smaller inputs not shown)" * bool(hidden)
+    ax.set(xlabel=label, ylim=(len(labels) - 0.4, -0.6), xlim=(0, None))
     ax.legend(fontsize="small", ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     return ax
 

@@ -171,6 +171,26 @@ def test_laws_beyond_the_runs_are_reported():
 
 
 @pytest.mark.slow
+def test_a_chaos_is_exact_under_its_own_laws_and_sampled_under_others():
+    inputs = je.Inputs({"a": stats.norm(1, 2), "b": stats.expon(), "c": (0, 1)})
+    x = inputs.frame(je.designs.latin_hypercube(KEY, inputs, num=60))
+    y = (x.a * x.b + 0.3 * np.random.default_rng(0).normal(size=60)).rename("y")
+    model = je.fit_pce(x, y, inputs, degree=2, q=1)
+    s = je.sensitivity(model, key=KEY)
+    truth = np.array([[4, 1, 0], [8, 5, 0], [6, 3, 0]]) / 9.09
+    assert s.num == 0
+    assert "exact" in repr(s)
+    np.testing.assert_allclose(shares(s), truth, atol=0.03)
+    nearly = {"a": stats.norm(1, 2.001), "b": stats.expon(), "c": (0, 1)}
+    sampled = je.sensitivity(model, nearly, key=KEY)
+    assert sampled.num > 0
+    np.testing.assert_allclose(shares(sampled), shares(s), atol=0.01)
+    np.testing.assert_allclose(sampled.interval(), s.interval(), atol=0.02)
+    with pytest.warns(je.AccuracyWarning, match="far from independent and uniform"):
+        je.sensitivity(je.fit_pce(x, y, degree=2, q=1), key=KEY, num=1024)
+
+
+@pytest.mark.slow
 def test_other_targets():
     model, z = noisy(), stats.norm.ppf(0.9)
     np.testing.assert_allclose(je.sensitivity(model, key=KEY, target="variance").total, [0, 0, 1], atol=1e-9)

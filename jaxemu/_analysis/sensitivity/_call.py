@@ -13,10 +13,11 @@ from jaxemu._inputs.copulas import VineCopula
 from jaxemu._inputs.joint import InputsLike
 from jaxemu._inputs.quasi import reversed_directions
 from jaxemu._model.view import View
-from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, need_sizes, on_host, to_device
+from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu._types import Key
 from jaxemu_kernels.staging import kernel
 
+from ._averages import add, jackknife, left_out, shares_of, sum_over
 from ._cautions import caution
 from ._conditional import chain_length, tied_inputs
 from ._estimators import REPLICATES, Parts, Plan, exact, sampled
@@ -136,10 +137,10 @@ def _has_expansion(problem: Problem) -> bool:
 
 
 def _from_coefficients(problem: Problem, members: np.ndarray, key: jax.Array) -> _Estimate:
-    shares = _shares(on_host(exact(problem.response, members, None)))[0]
+    shares = shares_of(on_host(exact(problem.response, members, None)))[0]
     if not problem.uncertain:
         return _Estimate(shares, 0 * shares, 0 * shares, 0 * shares, 0)
-    moves = _shares(on_host(_exact_draws(problem.response, members, key)))[:, 0] - shares[None]
+    moves = shares_of(on_host(_exact_draws(problem.response, members, key)))[:, 0] - shares[None]
     return _Estimate(shares, 0 * shares, *_inflated(problem, moves.mean(axis=0), moves.std(axis=0)), 0)
 
 
@@ -163,7 +164,7 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
     points = rows * REPLICATES
 
     def blocks(start: int, stop: int, draw: jax.Array | None = None) -> Parts:
-        return _sum_over(lambda block: sampled(plan, block, draw), start, stop, traced)
+        return sum_over(lambda block: sampled(plan, block, draw), start, stop, traced)
 
     bias = spread = None
     if problem.uncertain:
@@ -172,7 +173,7 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
         )
     if num is not None:
         count = -(-num // points)
-        shares, error = _jackknife(blocks(0, count))
+        shares, error = jackknife(blocks(0, count))
     else:
         cost = (8 if isinstance(response.source, View) else 1) + response.size / 4
         cost += steps * (size**2 / 4 if isinstance(inputs.copula, VineCopula) else 1)
@@ -182,12 +183,12 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
         count = max(2048 // points, 1)
         parts = blocks(0, count)
         while True:
-            shares, error = _jackknife(parts)
+            shares, error = jackknife(parts)
             # An output that seems constant may be a rare event.
             seen = shares[:, -1].any() or count * points >= 2**17
             if (seen and not (error > wanted).any()) or 2 * count > most:
                 break
-            parts, count = _add(parts, blocks(count, 2 * count), 0.5), 2 * count
+            parts, count = add(parts, blocks(count, 2 * count), 0.5), 2 * count
     if bias is None or spread is None:
         bias = spread = 0 * shares
     return _Estimate(shares, error, bias, spread, count * points)
@@ -215,13 +216,13 @@ def _model_error(
     count = max(256 // points, 1)
     best, drawn = blocks(0, count), all_draws(0, count, draws[:8])
     # Eight will do where sampling is the larger error, and half of the rest where each is dear.
-    slight = not traced and (_left_out(drawn)[:, 0] - _left_out(best)[:1]).std(axis=0).max() < _TOLERANCE
+    slight = not traced and (left_out(drawn)[:, 0] - left_out(best)[:1]).std(axis=0).max() < _TOLERANCE
     draws = draws[: 8 if slight else None if calls <= 32 else len(draws) // 2]
     if not slight:
         more = all_draws(0, count, draws[8:])
         drawn = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), drawn, more)
     while True:
-        moves = _left_out(drawn) - _left_out(best)[None]
+        moves = left_out(drawn) - left_out(best)[None]
         xp, whole = namespace(moves), moves[:, 0]
         # What all the simulators have in common is no part of their spread.
         centred = moves[:, 1:] - moves[:, 1:].mean(axis=0, keepdims=True)
@@ -231,71 +232,10 @@ def _model_error(
             spread = xp.sqrt(xp.maximum(variance - noise, variance / 4)) * (1 + 1 / (len(draws) - 1))
             return whole.mean(axis=0), spread
         best, drawn = (
-            _add(best, blocks(count, 2 * count), 0.5),
-            _add(drawn, all_draws(count, 2 * count, draws), 0.5),
+            add(best, blocks(count, 2 * count), 0.5),
+            add(drawn, all_draws(count, 2 * count, draws), 0.5),
         )
         count *= 2
-
-
-def _sum_over(block: Callable[[Data], Parts], start: int, stop: int, traced: bool) -> Parts:
-    """The average of blocks, in memory that does not grow with their number."""
-    if traced:
-        zero = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(block, np.int32(0)))
-        indices = np.arange(start, stop, dtype=np.int32)
-        weights = to_device(1 / np.arange(1, stop - start + 1))
-        step = jax.checkpoint(lambda total, row: (_add(total, block(row[0]), row[1]), None))  # pyright: ignore
-        return jax.lax.scan(step, zero, (indices, weights))[0]
-    total, waiting = None, block(np.int32(start))
-    for index in range(start + 1, stop + 1):
-        # The next block runs while this one is added.
-        ready, waiting = waiting, block(np.int32(index)) if index < stop else waiting
-        parts = Parts(*(np.asarray(part, float) for part in ready))
-        if not np.isfinite(parts.variances).all():
-            raise InputError(
-                "model is NaN or infinite for some values that the inputs can take; narrow their laws, or guard it"
-            )
-        total = parts if total is None else _add(total, parts, 1 / (index - start))
-    assert total is not None
-    return total
-
-
-def _add(total: Parts, new: Parts, weight: Data | float) -> Parts:
-    """The average that gives `new` this weight, in the larger of the two units."""
-    xp = namespace(total, new)
-    unit = xp.maximum(total.unit, new.unit)
-    old, added = (
-        part.variances * ((part.unit / xp.where(unit > 0, unit, 1)) ** 2)[..., None, None, :]
-        for part in (total, new)
-    )
-    return Parts((1 - weight) * old + weight * added, unit)
-
-
-def _shares(parts: Parts) -> Data:
-    """`(..., replicates, 3 G + 1, k + 1)`. The variance is the sum of the Shapley parts and the noise."""
-    xp, groups = namespace(parts), parts.variances.shape[-2] // 3
-    variances, unit = xp.maximum(parts.variances, 0), parts.unit[..., None, None, :]
-    rounding = (
-        variances[..., 2 * groups :, :].sum(axis=-2, keepdims=True) <= (2 * np.finfo(float_type()).eps) ** 2
-    )
-    variances = xp.where(rounding, 0, variances)
-    largest = unit.max(axis=-1, keepdims=True)
-    overall = (variances * (unit / xp.where(largest > 0, largest, 1)) ** 2).sum(axis=-1, keepdims=True)
-    variances = xp.concatenate([variances, overall], axis=-1)
-    whole = variances[..., 2 * groups :, :].sum(axis=-2, keepdims=True)
-    return xp.minimum(variances / xp.where(whole > 0, whole, 1), 1)
-
-
-def _left_out(parts: Parts) -> Data:
-    """The shares from all replicates, and then from all but each one."""
-    total = parts.variances.sum(axis=-3, keepdims=True)
-    means = [total / REPLICATES, (total - parts.variances) / (REPLICATES - 1)]
-    return _shares(Parts(namespace(parts).concatenate(means, axis=-3), parts.unit))
-
-
-def _jackknife(parts: Parts) -> tuple[Data, Data]:
-    shares = _left_out(parts)
-    variance = (REPLICATES - 1) * shares[1:].var(axis=0)
-    return shares[0], (jax.lax.stop_gradient(variance) if is_traced(variance) else variance) ** 0.5
 
 
 def _remarks(problem: Problem, estimate: _Estimate, *, chosen: bool) -> tuple[str, ...]:

@@ -124,7 +124,10 @@ def _dependence(columns: np.ndarray, labels: tuple[str, ...]) -> VineCopula | No
         latent = to_device(np.pad(_untied(middle, lower, upper), ((0, 0), (0, padding))))
         arrays = vine.fit(latent, to_device(np.arange(count + padding) < count))
         scores = np.asarray(_transform(*arrays, to_device(scores)), float)
-        copula = VineCopula(*arrays, np.corrcoef(scores))
+        correlation = np.corrcoef(scores)
+        # Exact zeros mark an input that the vine leaves independent.
+        linked = (np.abs(correlation) > 0.005).sum(axis=1) > 1
+        copula = VineCopula(*arrays, np.where(np.outer(linked, linked), correlation, np.eye(size)))
     _check(upper, special.ndtr(scores), labels)
     return copula
 

@@ -191,6 +191,17 @@ def test_a_chaos_is_exact_under_its_own_laws_and_sampled_under_others():
 
 
 @pytest.mark.slow
+def test_a_spectral_emulator_gives_its_latent_event_as_noise():
+    inputs, events = je.Inputs([(-1, 1)] * 2), np.random.default_rng(0).normal(size=(100, 1))
+    x = np.asarray(je.designs.sobol(KEY, inputs, num=16))
+    events = (events - events.mean()) / events.std(ddof=1)
+    model = je.fit_spectral(x, 2 * x[:, 0] + x[:, 1] * events, inputs, degree=1, latent="gaussian")
+    s = je.sensitivity(model, key=KEY)
+    assert s.num == 0
+    np.testing.assert_allclose([*s.total, s.noise], [0.8, 0, 0.2], atol=0.005)
+
+
+@pytest.mark.slow
 def test_other_targets():
     model, z = noisy(), stats.norm.ppf(0.9)
     np.testing.assert_allclose(je.sensitivity(model, key=KEY, target="variance").total, [0, 0, 1], atol=1e-9)

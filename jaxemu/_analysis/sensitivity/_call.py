@@ -176,7 +176,7 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
         shares, error = jackknife(blocks(0, count))
     else:
         cost = (8 if isinstance(response.source, View) else 1) + response.size / 4
-        cost += steps * (size**2 / 4 if isinstance(inputs.copula, VineCopula) else 1)
+        cost += steps * (size**2 if isinstance(inputs.copula, VineCopula) else 1)
         most = min(2**27 / (calls * cost), 2**21) / points
         wanted = _TOLERANCE * (2 if steps else 1)
         wanted = wanted if spread is None or bias is None else np.maximum(wanted, np.hypot(bias, spread) / 4)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_key
@@ -22,7 +22,7 @@ from ._response import Model, Problem, Response, Target, read_problem
 _GRID = 21
 _DRAWS = 24
 # Points for the best estimate, and for each plausible simulator's difference from it, in each of two halves.
-_ROWS, _DRAW_ROWS = 256, 32
+_ROWS, _DRAW_ROWS = 256, 16
 
 
 class Effect(NamedTuple):
@@ -66,7 +66,10 @@ def main_effects(
     for i, (name, law) in enumerate(zip(laws.names, laws.laws, strict=True)):
         at, rows = np.unique(points[:, i], return_index=True)
         labels = law.levels and tuple(law.levels[round(value)] for value in at)
-        weights = np.exp(-(np.asarray(grid)[rows, i] ** 2) / 2) if law.kind != "continuous" else None
+        # Each value stands for the probability that is nearer to it than to its neighbours.
+        levels = np.asarray(ndtr(grid), float)[rows, i]
+        ordered = np.sort(levels)
+        weights = np.diff(np.r_[0, (ordered[1:] + ordered[:-1]) / 2, 1])[levels.argsort().argsort()]
         centred = values[i, rows] - np.average(values[i, rows], axis=0, weights=weights)
         size = np.average(centred**2, axis=0, weights=weights)
         effects.append(

@@ -81,6 +81,12 @@ class SpectralField(LinearField):
         eigenvalues = self.eigenvalues * jnp.exp(stretch * jnp.sqrt(2 / (count - 1)))
         return dataclasses.replace(best, _mean_coefficients=mean, eigenvalues=eigenvalues)
 
+    def _expansion(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        noise = self.eigenvalues @ (self._mode_coefficients**2).sum(axis=0)
+        if self._dropped is not None and self._noise is not None:
+            noise = noise + self._noise + jnp.trace(self._dropped)
+        return self._basis.exponents > 0.5, self._basis.of_products(self._mean_coefficients), noise
+
     def _trajectories(self, points: jax.Array) -> jax.Array:
         return self._trajectory_coefficients @ self._basis(points)
 

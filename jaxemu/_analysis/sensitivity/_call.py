@@ -158,7 +158,9 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
     steps, calls = chain_length(inputs, tied, members, key), (3 + dependent) * groups + 1 + dependent
     # A block holds at most 2^22 values, and a small one makes each plausible simulator affordable.
     room = min(2**22 // max(response.size, dependent * size), 2**14 if problem.uncertain else 2**22)
-    rows = min(1 << max((room // (calls * REPLICATES)).bit_length() - 1, 0), 128)
+    wanted_rows = 128 if dependent or isinstance(response.source, View) else 512
+    wanted_rows = min(wanted_rows, room // (calls * REPLICATES), (num or MAX_POINTS) // REPLICATES)
+    rows = 1 << max(wanted_rows.bit_length() - 1, 0)
     directions = reversed_directions((2 + dependent) * size + groups)
     plan = jax.device_put(Plan(response, inputs, members, directions, key, steps, tied, rows))
     points = rows * REPLICATES

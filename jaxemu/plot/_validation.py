@@ -86,9 +86,9 @@ def _dots(ax: "Axes", x: np.ndarray, y: np.ndarray, far: np.ndarray) -> None:
 def _against_predicted(ax: "Axes", details: Details, own: Output, shown: tuple[np.ndarray, ...]) -> None:
     mean, y, label = own.predicted.mean[shown], own.predicted.y[shown], literal(own.label)
     _dots(ax, mean, y, np.isin(shown[0], own.test.outliers))
-    ends = [min(mean.min(), y.min()), max(mean.max(), y.max())]
+    ends = [mean.min(), mean.max()]
     ax.plot(ends, ends, color="0.4", linewidth=1)
-    scale = "log" if details.logarithmic and ends[0] > 0 else "linear"
+    scale = "log" if details.logarithmic and min(ends[0], y.min()) > 0 else "linear"
     ax.set(xlabel=f"predicted mean of {label}", ylabel=f"observed {label}", xscale=scale, yscale=scale)
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,6 +10,7 @@ from scipy.special import chdtri
 
 from jaxemu._model.report import Check, judged
 from jaxemu._staging.tracing import Data, float_type, namespace, on_host, to_device
+from jaxemu_kernels.staging import kernel
 
 from .likelihood import least_spread, maximise, predict, uncertainty
 from .model import PolynomialLaw
@@ -17,7 +19,7 @@ from .search import TOLERANCE, Fit
 
 M = TypeVar("M", bound=PolynomialLaw)
 
-_BINS = 10
+_WAVES = 8
 
 
 class HeldOut(NamedTuple):
@@ -47,23 +49,34 @@ def cross_validate(sample: Sample, fit: Fit) -> HeldOut:
     return HeldOut(*np.sum([without(fold) for fold in range(FOLDS)], axis=0))
 
 
-def _uniform(levels: Data, points: Data) -> Data:
-    """Whether the runs' `levels` in their own laws may be uniform: overall, and at either end of each input.
+@kernel()
+def _departure(levels: Data, points: Data, weights: Data) -> jax.Array:
+    """Neyman's smooth statistic for the runs' `levels` in their own laws, along the input where it is largest.
 
-    This is a chi-square test that errs at most once in two hundred times, and lets a small departure pass.
+    Under the right laws the levels are uniform at every input. So their cosines, regressed on a quadratic in an
+    input's rank, explain only a chi-square's worth.
     """
-    xp, ranks = namespace(levels, points), (len(levels) * np.array([1, 2, 4, 5])) // 6
-    ends = xp.sort(points, axis=0)[ranks].T[:, :, None]
-    column = points.T[:, None, :]
-    groups = xp.concatenate([column <= ends[:, :2], column >= ends[:, 2:]]).reshape(-1, len(levels))
-    groups = xp.concatenate([groups, xp.ones_like(groups[:1])]).astype(levels.dtype)
-    bins = (
-        xp.minimum(xp.floor(levels * _BINS), _BINS - 1)[:, None] == np.arange(_BINS, dtype=levels.dtype)[None]
-    )
-    counts = (groups[:, :, None] * bins.astype(levels.dtype)[None]).sum(axis=1)
-    expected = counts.mean(axis=1, keepdims=True) + 1e-9
-    excess = ((counts - expected) ** 2 / (expected + 1)).sum(axis=1) - 0.02 * counts.sum(axis=1)
-    return excess.max() < float(chdtri(_BINS - 1, 5e-3 / len(groups)))
+    waves = 2**0.5 * jnp.cos(jnp.pi * jnp.outer(levels, jnp.arange(1, _WAVES + 1, dtype=levels.dtype)))
+
+    def along(column: jax.Array) -> jax.Array:
+        ordered = jnp.sort(jnp.where(weights > 0, column, jnp.inf))
+        ranks = jnp.searchsorted(ordered, column) + jnp.searchsorted(ordered, column, side="right")
+        design = jnp.vander(ranks.astype(levels.dtype) / weights.sum() - 1, 3) * weights[:, None]
+        moments, gram = design.T @ waves, design.T @ design
+        ridge = (
+            1e-4 * weights.sum() * jnp.eye(3, dtype=gram.dtype)
+        )  # An input may have only one or two values.
+        return (moments * jnp.linalg.solve(gram + ridge, moments)).sum()
+
+    return lax.map(along, points.T).max()
+
+
+def _follows_law(sample: Sample, held: HeldOut) -> Data:
+    """A test that errs about three times in a thousand, and lets a small departure pass however many the runs are."""
+    levels = namespace(held).pad(held.below, (0, len(sample.y) - sample.count))
+    critical = chdtri(3 * _WAVES, 3e-3 / sample.points.shape[1])
+    limit = max(float(critical), 3 * _WAVES + 0.02 * sample.count)
+    return on_host(_departure(levels, sample.points, sample.weights)) < limit
 
 
 def _largest_tie(y: Data) -> Data:
@@ -100,7 +113,7 @@ def finish(
             "method='auto', which gives such values their own probability",
         ),
         Check(
-            exact | _uniform(held.below, sample.points[:count]),
+            exact | _follows_law(sample, held),
             f"held-out runs do not follow the fitted law: {wrong_shape}",
         ),
         Check(

@@ -10,9 +10,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxemu._methods.optimise import at_minimum, by_autodiff, minimise
-from jaxemu._model.predictive import Predictive, Scaled
+from jaxemu._model.predictive import Scaled
 from jaxemu._staging.tracing import Data, float_type
-from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
 
@@ -23,7 +22,7 @@ class Family(eqx.Module):
     """m."""
 
     @abc.abstractmethod
-    def law(self, parameters: jax.Array) -> Predictive:
+    def law(self, parameters: jax.Array) -> Scaled:
         """The laws of `(m, n)` parameters."""
 
     @abc.abstractmethod
@@ -174,13 +173,12 @@ def mean_variance(
     return ((root.T @ ((owner @ slopes) * design)) ** 2).sum(axis=0)
 
 
-def widened(law: Predictive, factor: Data, extra: jax.Array | None) -> Scaled:
+def widened(law: Scaled, factor: Data, extra: jax.Array | None) -> Scaled:
     """`law` stretched about its mean by `factor`, and then so far that it gains the variance `extra`."""
-    mean = law.mean()
-    stretch = factor * jnp.ones_like(mean)
+    scale = factor * law.scale
     if extra is not None:
-        stretch = jnp.sqrt(stretch**2 + safe.divide(extra, law.variance()))
-    return Scaled(mean * (1 - stretch), stretch, law)
+        scale = jnp.sqrt(scale**2 + extra / law.unit.variance())
+    return Scaled(law.location + (law.scale - scale) * law.unit.mean(), scale, law.unit)
 
 
 @kernel()

@@ -76,7 +76,6 @@ class GeneralisedLambdaModel(PolynomialLaw):
 
     def _lambdas(self, points: jax.Array) -> jax.Array:
         law = self._family.law(self._parameters(points))
-        assert isinstance(law, Scaled)
         assert isinstance(law.unit, UnitLambda)
         location = self._centre + self._unit * (law.mean() + self._widening * (law.location - law.mean()))
         scale = self._unit * self._widening * law.scale

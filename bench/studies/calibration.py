@@ -111,7 +111,7 @@ def main() -> None:
     quick = parser.parse_args().quick
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", je.AccuracyWarning)
-    known_law(1 if quick else 200, (20,) if quick else (30, 100, 300, 3000))
+    known_law(1 if quick else 100, (20,) if quick else (30, 100, 300, 3000))
     if not quick:
         fitted(30)
 

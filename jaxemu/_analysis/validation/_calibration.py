@@ -31,13 +31,17 @@ class Finding(NamedTuple):
 
     p_value: float
     """Corrected for the number of shares that were tested."""
-    band: bool
-    """Whether it is the share inside a central band, or else that below a quantile."""
+    event: int
     level: float
     share: float
     column: int = -1
     third: int = -1
     overall_share: float = np.nan
+
+    @property
+    def band(self) -> bool:
+        """Whether it is the share inside a central band, or else that below a quantile."""
+        return bool(_IS_BAND[self.event])
 
 
 class Calibration(NamedTuple):
@@ -124,21 +128,27 @@ def _allowed(tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     return np.min(chances, axis=0), np.max(chances, axis=0)
 
 
-def _test(
-    totals: np.ndarray, correlation: np.ndarray, tolerance: float, fitted: float
-) -> tuple[np.ndarray, ...]:
-    """Each event's two-sided p-value, its share, and the effective number of runs."""
-    sizes, (least, greatest) = totals[:, -1], _allowed(tolerance)
-    runs = 1 / ((sizes.sum() + correlation * (sizes @ (sizes - 1))) / sizes.sum() ** 2 + 1 / fitted)
-    shares = np.clip(totals[:, : len(_LOWER)].sum(axis=0) / sizes.sum(), 1e-12, 1 - 1e-12)
+def _binomial(runs: np.ndarray, shares: np.ndarray, tolerance: float) -> np.ndarray:
+    """Two-sided p-values, in a form that takes fractions of a run."""
+    least, greatest = _allowed(tolerance)
     many = special.betainc(runs * shares, runs * (1 - shares) + 1, greatest)
     few = special.betainc(runs * (1 - shares), runs * shares + 1, 1 - least)
-    return 2 * np.minimum(many, few), shares, runs
+    return 2 * np.minimum(many, few)
 
 
-def _finding(p_values: np.ndarray, shares: np.ndarray, event: int, tests: int) -> Finding:
+def _shares(totals: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each event's share, and the number of independent runs that would fix it as well."""
+    sizes = totals[:, -1]
+    runs = sizes.sum() ** 2 / (sizes.sum() + correlation * (sizes @ (sizes - 1)))
+    return np.clip(totals[:, : len(_LOWER)].sum(axis=0) / sizes.sum(), 1e-12, 1 - 1e-12), runs
+
+
+def _worst(shares: np.ndarray, runs: np.ndarray, events: np.ndarray, tests: int, tolerance: float) -> Finding:
+    """A share fails if it is off its promise, with Bonferroni's correction for all `tests`, and beyond the tolerance."""
+    p_values = np.maximum(tests * _binomial(runs, shares, 0), 2 * _binomial(runs, shares, tolerance))
+    event = int(events[p_values[events].argmin()])
     level = float(_UPPER[event] - _LOWER[event])
-    return Finding(float(p_values[event] * tests), bool(_IS_BAND[event]), level, float(shares[event]))
+    return Finding(float(p_values[event]), event, level, float(shares[event]))
 
 
 def calibration(
@@ -162,24 +172,21 @@ def calibration(
     """
     events = _events(predicted.below, predicted.above)
 
-    def test(rows: np.ndarray | slice, tolerance: float, fitted: float) -> tuple[np.ndarray, ...]:
+    def shares(rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         totals = _by_cluster(events[rows], cluster[rows])
-        return _test(
-            totals, np.minimum(_correlation(totals), most) if known is None else known, tolerance, fitted
-        )
+        return _shares(totals, np.minimum(_correlation(totals), most) if known is None else known)
 
-    p_values, everywhere, runs = test(slice(None), TOLERANCE, np.inf)
-    overall = _finding(p_values, everywhere, int(p_values.argmin()), len(p_values))
-    local, tests = Finding(1.0, True, 0.9, 0.9), 3 * len(_LOCAL) * columns.shape[1]
+    everywhere, runs = shares(slice(None))
+    overall = _worst(everywhere, runs, np.arange(len(_LOWER)), len(_LOWER), TOLERANCE)
+    local, tests = overall._replace(p_value=1.0), 3 * len(_LOCAL) * columns.shape[1]
     for column, values in enumerate(columns.T if known is None else ()):
         lower, upper = np.quantile(values, [1 / 3, 2 / 3], method="nearest")
         for third, rows in enumerate((values <= lower, (values > lower) & (values < upper), values >= upper)):
             if not rows.all() and events[rows, -1].any():
-                p_values, shares, _ = test(rows, LOCAL_TOLERANCE, fitted / 3)
-                worst = int(_LOCAL[p_values[_LOCAL].argmin()])
-                found = _finding(p_values, shares, worst, tests)
+                here, count = shares(rows)
+                found = _worst(here, 1 / (1 / count + 3 / fitted), _LOCAL, tests, LOCAL_TOLERANCE)
                 local = min(
-                    local, found._replace(column=column, third=third, overall_share=everywhere[worst])
+                    local, found._replace(column=column, third=third, overall_share=everywhere[found.event])
                 )
 
     # An atom's own mass counts in both tails. Under a normal law, the limit is 6 to 7 standard deviations.

@@ -16,6 +16,7 @@ from jaxemu._model.distribution import as_distribution
 from jaxemu._model.emulator import Emulator, whole_law
 from jaxemu._model.predictive import Predictive
 from jaxemu._model.report import Report
+from jaxemu._model.training import carry
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu._types import Numbers, Shape
@@ -157,7 +158,7 @@ def emulate_field(
     else:
         process = fit_gp(design, values.T, covariance, trend="linear")
     nodes = None if region.nodes is None else process._columns.standardise(region.probes()[1])
-    return FieldEmulator(domain, to_device(design), process, nodes)  # pyright: ignore[reportCallIssue]
+    return carry(process, FieldEmulator(domain, to_device(design), process, nodes))  # pyright: ignore[reportCallIssue]
 
 
 def _design(region: Region, key: jax.Array, num: int) -> Data:

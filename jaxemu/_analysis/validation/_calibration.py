@@ -144,7 +144,7 @@ def _shares(totals: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _worst(shares: np.ndarray, runs: np.ndarray, events: np.ndarray, tests: int, tolerance: float) -> Finding:
-    """A share fails if it is off its promise, with Bonferroni's correction for all `tests`, and beyond the tolerance."""
+    """A share fails if it is off its promise, corrected for all `tests`, and also beyond the tolerance."""
     p_values = np.maximum(tests * _binomial(runs, shares, 0), 2 * _binomial(runs, shares, tolerance))
     event = int(events[p_values[events].argmin()])
     level = float(_UPPER[event] - _LOWER[event])

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import Runs, as_array, as_runs
+from jaxemu._inputs.checks import Runs, as_array
+from jaxemu._inputs.points import read_points
 from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial import exponents
 from jaxemu._methods.polynomial.basis import Basis, Space
@@ -61,11 +62,6 @@ class Terms(NamedTuple):
             ((0, self.padded_size - self.size), (0, 0)),
         )
 
-    def degrees(self, parameters: int) -> np.ndarray:
-        """The highest total degree of each parameter."""
-        degrees = self.exponents.sum(axis=1)
-        return np.array([degrees[self.parameter == j].max(initial=0) for j in range(parameters)])
-
 
 def as_exponents(terms: Numbers, dimension: int) -> np.ndarray:
     """A caller's `(terms, dimension)` exponents."""
@@ -103,14 +99,15 @@ class Sample:
 
     @classmethod
     def of(cls, x: Numbers, y: Numbers, inputs: PyTree) -> "Sample":
-        runs = as_runs(x, y, minimum=MIN_RUNS)
+        read = read_points(x, inputs)
+        runs = read.runs(y, minimum=MIN_RUNS)
         count = len(runs.y)
         if runs.y.size != count:
             raise InputError(
                 f"y must have shape (n,), but has shape {runs.y.shape}; fit one output at a time"
             )
         check_limit(count, MAX_RUNS, "the number of runs", "fit a random part of them")
-        space = Space.of(runs.x, runs.names, inputs, lambda row: f"row {runs.rows[row]}")
+        space = Space.of(runs.x, runs.names, read.inputs, lambda row: f"row {runs.rows[row]}", read.levels)
         values, centre, unit = standardise(runs.y.reshape(-1))
         points, values = on_host(space.columns.standardise(runs.x)), values.astype(float_type())
         xp, padding = namespace(points, values), (0, bucket(count, minimum=64, steps=2) - count)
@@ -142,10 +139,15 @@ class Sample:
         """The exponents of the constant term, `(1, d)`."""
         return np.zeros((1, len(self.space.varying)), np.int8)
 
-    def hyperbolic(self, degree: int, q: float, *, latent: bool = False) -> np.ndarray:
-        """The exponents whose `q`-norm is at most `degree`. With `latent` they have one more column."""
+    def order(self, terms: np.ndarray, q: float = 1) -> np.ndarray:
+        """The sum of the `q`-th powers of `(terms, d)` exponents. Every contrast of categories counts as one."""
+        categorical = np.isin(np.arange(terms.shape[1]), list(self.space.columns.categorical))
+        return (np.where(categorical, np.minimum(terms, 1), terms) ** q).sum(axis=1)
+
+    def hyperbolic(self, degree: int, q: float) -> np.ndarray:
+        """The exponents that the design resolves and whose `q`-norm is at most `degree`."""
         check_limit(degree, exponents.MAX_DEGREE, "degree", "lower it")
-        return exponents.hyperbolic(np.append(self.space.varying, np.ones(int(latent), bool)), degree, q)
+        return self.space.candidates(degree, q) if degree else self.constant
 
     def check_size(self, terms: Terms) -> Terms:
         """`terms`, unless the caller has asked for more than can be fitted."""

@@ -41,7 +41,7 @@ def fit_terms(sample: Sample, family: Family, terms: Terms, first: np.ndarray | 
 def _prices(sample: Sample, terms: Terms) -> np.ndarray:
     """The deviance that each term must gain: Akaike's 2, and twice the log of how many rivals are as simple."""
     dimension = int(sample.space.varying.sum())
-    rivals = [math.comb(dimension + int(degree), dimension) for degree in terms.exponents.sum(axis=1)]
+    rivals = [math.comb(dimension + int(degree), dimension) for degree in sample.order(terms.exponents)]
     return 2 + 2 * np.log(np.array(rivals, float) * (1 + terms.parameter))
 
 
@@ -58,21 +58,13 @@ def criterion(sample: Sample, fit: Fit) -> float:
 
 def _candidates(sample: Sample, terms: Terms, degrees: Sequence[int]) -> Terms:
     """For each parameter: all terms of low degree, the neighbours of its own, and those of the other parameters."""
-    varying = sample.space.varying
-    levels = np.array([len(np.unique(column)) for column in np.asarray(sample.points).T])
-    sets = []
+    space, sets = sample.space, []
     for parameter, highest in enumerate(degrees):
         own, room = terms.exponents[terms.parameter == parameter], 400 if parameter == 0 else 50
-        low = max(p for p in range(1, 7) if p == 1 or exponents.count(int(varying.sum()), p, 1) <= room)
-        rows = [
-            own,
-            exponents.hyperbolic(varying, low, 1),
-            terms.exponents,
-            exponents.neighbours(own, varying),
-        ]
+        low = max(p for p in range(1, 7) if p == 1 or space.count(p, 1) <= room)
+        rows = [own, space.candidates(low, 1), terms.exponents, exponents.neighbours(own, space.varying)]
         rows = exponents.distinct(np.concatenate(rows))[0][len(own) :]
-        # An input with k levels cannot show a power of k or more.
-        sets.append(rows[(rows.sum(axis=1) <= highest) & (rows < levels).all(axis=1)])
+        sets.append(rows[(sample.order(rows) <= highest) & space.resolves(rows)])
     found = Terms.of(sets)
     return found.take(np.argsort(_prices(sample, found), kind="stable")[: max(2**23 // len(sample.y), 128)])
 

@@ -57,7 +57,9 @@ def fit_glam(
         fit,
         cross_validate(sample, fit),
         "a lambda law has one mode and no gaps, and the output may have two; use method='spce' or 'auto'",
-        degree=fit.terms.degrees(4),
+        degree=np.array(
+            [sample.order(fit.terms.exponents[fit.terms.parameter == j]).max() for j in range(4)]
+        ),
         terms=np.bincount(fit.terms.parameter, minlength=4),
     )
 

@@ -83,7 +83,7 @@ def fit_spce(
         held,
         "polynomials cannot follow a jump in the output, or a shape that changes sharply; use method='auto'",
         latent=latent,
-        degree=int((fit.terms.exponents.sum(axis=1) + fit.terms.parameter)[own].max()),
+        degree=int((sample.order(fit.terms.exponents) + fit.terms.parameter)[own].max()),
         latent_degree=int(fit.terms.parameter[own].max()),
         terms=int(own.sum()),
         noise=_noise(fit) * widening * sample.unit,
@@ -110,8 +110,11 @@ def _required(sample: Sample) -> Terms:
 
 def _given(sample: Sample, degree: int | None, q: float, terms: "Numbers | None") -> Terms:
     if terms is None:
-        rows = sample.hyperbolic(as_count(degree, "degree"), q, latent=True)
-        rows = rows[rows[:, -1] <= LATENT_DEGREE]
+        degree = as_count(degree, "degree")
+        own = sample.hyperbolic(degree, q)
+        latent = np.arange(min(degree, LATENT_DEGREE) + 1)
+        term, power = np.nonzero(sample.order(own, q)[:, None] + latent**q <= degree**q + 1e-9)
+        rows = np.c_[own[term], power].astype(np.int8)
     elif degree is None:
         rows = as_exponents(terms, len(sample.space.varying) + 1)
         check_limit(

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 
@@ -155,6 +156,13 @@ def test_units_row_order_and_exact_outputs_do_not_matter(fit):
         np.testing.assert_allclose(model.quantile(POINTS, LEVELS), np.tile(exact(POINTS), (4, 1)), atol=1e-6)
 
 
+@pytest.mark.slow
+def test_two_modes_at_the_ends_of_an_input_are_warned_of():
+    x = np.linspace(0, 1, 1000)
+    with pytest.warns(je.AccuracyWarning, match="one mode"):
+        je.fit(x, je.simulators.two_modes(jax.random.key(0), x), method="glam")
+
+
 def test_an_atom_and_runs_outside_the_support_are_warned_of():
     x, y = skewed(3)
     with pytest.warns(je.AccuracyWarning):
@@ -163,6 +171,19 @@ def test_an_atom_and_runs_outside_the_support_are_warned_of():
     y[:6] = 10.0 ** np.arange(1, 7)
     with pytest.warns(je.AccuracyWarning):
         assert "outside the fitted law's support" in fit_glam(x, y, degree=0).report.reason
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["glam", "spce"])
+def test_fit_reaches_it_with_categories_in_float32(method, float32):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"load": rng.uniform(size=RUNS), "soil": rng.choice(["clay", "rock", "sand"], RUNS)})
+    model = je.fit(x, x.load + np.where(x.soil == "rock", 3, 1) * rng.exponential(size=RUNS), method=method)
+    new = pd.DataFrame({"soil": ["rock", "sand", "clay"], "load": [0.5, 0.5, 1e3]})
+    lower, upper = np.asarray(model.quantile(new, [0.5, 0.9]))
+    np.testing.assert_allclose(upper[:2], 0.5 + np.log(10) * np.array([3, 1]), rtol=0.2)
+    assert lower[2] < upper[2]
+    assert je.validate(model, folds=3).calibrated
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_choice, as_count
+from jaxemu._methods.optimise import select
 from jaxemu._model.training import refittable
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
@@ -206,11 +207,17 @@ def _auto(
     # Residuals under constant noise are too large where the noise is low, so the noise is learned twice.
     if is_traced(gain) or on_host(gain) > EVIDENCE:
         second = fitted(_adopt(problem, first, learned, gain, replicated)[0], found)
-        learned = learn(problem.sites, ends, first, second, noise_tol)
+        learned = _unless_worse(learn(problem.sites, ends, first, second, noise_tol), learned)
     varying, learned = _adopt(problem, first, learned, gain, replicated)
     part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
     fit, inflation, unseen = _calibrate(varying, first, part.fit, learned)
     return part._replace(fit=fit, inflation=inflation, unseen=unseen), gain
+
+
+@kernel()
+def _unless_worse(second: Learned, first: Learned) -> Learned:
+    """The noise as learned the second time, unless that predicts held-out sites worse than a constant does."""
+    return select(second.gain > 0, second, first)
 
 
 @kernel("replicated")
@@ -228,13 +235,15 @@ def _adopt(
         replace_fn=lambda leaf: jnp.where(better, leaf, 0),
     )
     shape, unseen = (jnp.where(better, value, 1) for value in (learned.shape, learned.unseen))
+    converged = learned.converged | ~better
     if replicated:
         scatter = sites.scatter[:, 0] / (first.posterior.scale[0] * (first.nugget + first.floor))
-        factors = site_factors(sites, scatter, shape, unseen, noise.least)
+        factors = site_factors(sites, scatter, shape, unseen, learned.least_at_sites)
+        converged |= factors.elsewhere != 1  # The smooth function is then only a rough guide.
         noise = dataclasses.replace(noise, factors=factors)
         shape, unseen = shape * factors(sites.points), unseen * factors.elsewhere
     shape, unseen = problem.shape * shape, problem.shape * unseen
-    return _with_shape(problem, shape), Learned(noise, shape, unseen, gain, learned.converged | ~better)
+    return _with_shape(problem, shape), Learned(noise, shape, unseen, gain, converged, learned.least_at_sites)
 
 
 @kernel()

@@ -152,6 +152,8 @@ class Learned(NamedTuple):
     gain: jax.Array
     """Nats by which it predicts left-out sites better than constant noise."""
     converged: jax.Array
+    least_at_sites: jax.Array
+    """The part of the lower bound that a site's own replicates cannot undercut."""
 
 
 def _held_out(design: jax.Array, weights: jax.Array, evidence: _Evidence, fold: jax.Array) -> jax.Array:
@@ -232,7 +234,8 @@ def learn(sites: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.A
     design, prior, posterior, weights = _design(position, evidence)
     fold = jnp.argsort(spread_order(sites.points, present, sites.means[:, 0])) % _FOLDS
     unseen = _held_out(design, weights, evidence, fold)
-    least = jnp.maximum(_least(evidence, lax.stop_gradient(unseen)), _least_of_two_humps(sites, ends, first))
+    at_sites = _least_of_two_humps(sites, ends, first)
+    least = jnp.maximum(_least(evidence, lax.stop_gradient(unseen)), at_sites)
     unseen = _above(unseen, least)
     gain = (evidence.loss(0 * unseen) - evidence.loss(jnp.log(unseen))).sum()
 
@@ -250,4 +253,4 @@ def learn(sites: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.A
     noise = Noise(
         first.nugget, surface, last.posterior.mean, jnp.concatenate([offset[None, :], spread]), least
     )
-    return Learned(noise, noise.shape(sites.points), unseen, gain, found.converged)
+    return Learned(noise, noise.shape(sites.points), unseen, gain, found.converged, at_sites)

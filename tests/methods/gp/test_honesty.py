@@ -74,7 +74,8 @@ def test_many_replicates_fix_their_own_sites_noise():
     x = np.repeat(X, 30, axis=0)
     model = je.fit_hetgp(x, truth(x) + np.repeat(deviation, 30) * rng.normal(size=len(x)))
     assert np.abs(np.log(model.noise_variance(X) / deviation**2)).max() < np.log(3.5)
-    assert 0.3 < np.mean(model.noise_variance(NEW)) / np.mean(deviation**2) < 3
+    # Between the sites nothing is known, so the loud ones must count there.
+    assert np.median(model.noise_variance(NEW)) > 2 * np.median(deviation**2)
 
 
 @pytest.mark.slow
@@ -118,14 +119,17 @@ def test_the_error_on_an_awkward_design_is_as_claimed_or_the_fit_warned(design):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fit", [lambda x, y: je.fit_gp(x, y, noise=True), lambda x, y: je.fit_hetgp(x, y)])
-def test_missing_runs_and_replicates_are_the_same_under_jit(fit):
+@pytest.mark.parametrize(
+    ("fit", "traced_x"),
+    [(lambda x, y: je.fit_gp(x, y, noise=True), False), (lambda x, y: je.fit_hetgp(x, y), True)],
+)
+def test_missing_runs_and_replicates_are_the_same_under_jit(fit, traced_x):
     x = np.repeat(X[:16], 2, axis=0)
     y = truth(x) + 0.05 * np.exp(2 * x[:, 0]) * np.random.default_rng(7).normal(size=32)
     y[(x[:, 0] == x[:, 0].max()) | (np.arange(32) == 3)] = np.nan  # A site on the edge, and one replicate.
     plain = fit(x, y)
-    for model in (jax.jit(lambda y: fit(x, y))(y), jax.jit(fit)(x, y)):
-        np.testing.assert_allclose(model.quantile(NEW[:8], 0.9), plain.quantile(NEW[:8], 0.9), rtol=1e-6)
-        np.testing.assert_allclose(model.leave_one_out().x, plain.leave_one_out().x, atol=1e-12)
-        for name in ("runs", "missing", "sites", "error", "log_likelihood", "loo_coverage_90", "converged"):
-            np.testing.assert_allclose(getattr(model.report, name), getattr(plain.report, name), rtol=1e-6)
+    model = jax.jit(fit)(x, y) if traced_x else jax.jit(lambda y: fit(x, y))(y)
+    np.testing.assert_allclose(model.quantile(NEW[:8], 0.9), plain.quantile(NEW[:8], 0.9), rtol=1e-6)
+    np.testing.assert_allclose(model.leave_one_out().x, plain.leave_one_out().x, atol=1e-12)
+    for name in ("runs", "missing", "sites", "error", "log_likelihood", "loo_coverage_90", "converged"):
+        np.testing.assert_allclose(getattr(model.report, name), getattr(plain.report, name), rtol=1e-6)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import check_limit
+from jaxemu._staging.tracing import to_device
 from jaxemu._types import Shape
 from jaxemu.covariance._base import Covariance
 from jaxemu_kernels.fields import circulant
@@ -24,7 +25,7 @@ _FREE = 2**16
 # A period does not grow by itself past this many cells.
 _AFFORDABLE = 2**24
 # The correlation that may be left between opposite edges of the grid.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = TOLERANCE / 2
 
 
 class Embedding(Sampler):
@@ -129,14 +130,18 @@ def lattice_of(shape: Shape, padding: np.ndarray | None) -> Shape:
 def adapted(covariance: Covariance, spacing: jax.Array, shape: Shape) -> tuple[Embedding, jax.Array]:
     """The embedding with a short period where the covariance dies out soon, and a long one where it must."""
     lattice = period = lattice_of(shape, None)
+    wrapped = 0.0
     if math.prod(lattice) > 2 * _FREE:
-        reaches = [
-            np.flatnonzero(row > _NEGLIGIBLE).max(initial=0) + 1
-            for row in jax.device_get(_decay(covariance, spacing, lattice))
-        ]
+        decay = jax.device_get(_decay(covariance, spacing, lattice))
+        reaches = [np.flatnonzero(row > _NEGLIGIBLE).max(initial=0) + 1 for row in decay]
         period = tuple(
             min(_quick(size + reach), most) if reach < size else most
             for size, reach, most in zip(shape, reaches, lattice, strict=True)
+        )
+        # In a period of under twice the grid, opposite edges are neighbours the other way round.
+        wrapped = max(
+            row[own - size + 1 : size].max(initial=0)
+            for row, own, size in zip(decay, period, shape, strict=True)
         )
     best = sampler, error = embed(covariance, spacing, shape, period, lattice)
     while jax.device_get(error) > TOLERANCE:
@@ -147,10 +152,10 @@ def adapted(covariance: Covariance, spacing: jax.Array, shape: Shape) -> tuple[E
         period = tuple(
             size * (2 if fold >= folds.max() / 4 else 1) for size, fold in zip(period, folds, strict=True)
         )
-        if math.prod(period) > _AFFORDABLE or not folds.max() > _NEGLIGIBLE**2:
+        if math.prod(period) > _AFFORDABLE or not folds.max() > 1e-6:
             break
         lattice = tuple(map(max, lattice, period))
         sampler, error = embed(covariance, spacing, shape, period, lattice)
         if jax.device_get(error) < jax.device_get(best[1]) / 2 or jax.device_get(error) <= TOLERANCE:
             best = sampler, error
-    return best
+    return best[0], to_device(max(jax.device_get(best[1]), wrapped))

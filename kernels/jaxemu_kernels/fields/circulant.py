@@ -44,17 +44,21 @@ def root_spectrum(row: Float[Array, "*period"], shape: Shape) -> tuple[Float[Arr
 def white_spectrum(seed: UInt32[Array, "2"], period: Shape, dtype: DTypeLike) -> Inexact[Array, "..."]:
     """A draw with the law of `rfftn` of white noise, made without the transform. The last size must be even."""
     shape, scale = (*period[:-1], period[-1] // 2 + 1), math.sqrt(math.prod(period) / 2)
-    spectrum = lax.complex(*(normals(seed, shape, stream).astype(dtype) * scale for stream in (0, 1)))
-    # The first and last planes are their own conjugates. They have their own streams, so that the large array is
-    # written only once.
-    axes = tuple(range(len(period) - 1))
-    for plane, streams in ((0, (2, 3)), (-1, (4, 5))):
-        values = lax.complex(
-            *(normals(seed, period[:-1], stream).astype(dtype) * scale for stream in streams)
-        )
-        mirrored = jnp.roll(jnp.flip(values, axes), 1, axes) if axes else values
-        spectrum = spectrum.at[..., plane].set((values + mirrored.conj()) * math.sqrt(0.5))
-    return spectrum
+    axes, place = tuple(range(len(period) - 1)), lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
+
+    def part(stream: int, parity: int) -> Array:
+        values = normals(seed, shape, stream)
+        # The first and last planes are their own conjugates: even in the real part, and odd in the imaginary.
+        for plane, own in ((0, stream + 2), (shape[-1] - 1, stream + 4)):
+            free = lax.optimization_barrier(normals(seed, (*period[:-1], 1), own))
+            mirrored = jnp.roll(jnp.flip(free, axes), 1, axes) if axes else free
+            # The barriers keep these few numbers out of the loop over all, which would compute them again and again.
+            values = jnp.where(
+                place == plane, lax.optimization_barrier((free + parity * mirrored) * 0.5**0.5), values
+            )
+        return values.astype(dtype) * scale
+
+    return lax.complex(part(0, 1), part(1, -1))
 
 
 def field(

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._methods.expansion.functions import known
+from jaxemu._methods.expansion.marginals import ScoreCovariance
 from jaxemu._model.report import Check
 from jaxemu._saved import saved
-from jaxemu._staging.tracing import is_traced, on_host, to_device
+from jaxemu._staging.tracing import float_type, is_traced, on_host, to_device
 from jaxemu._types import Shape
 from jaxemu.covariance._base import Covariance
 from jaxemu.domains._region import Region
@@ -80,7 +81,7 @@ def on_grid(
         sampler, error = _embedding.embed(*given, shape, lattice, lattice)
     error = on_host(error)
     cause = "the embedding is not exact, as the covariance is too long or too smooth for the grid"
-    remedy = "raise padding=, or use kl, which suits such a covariance"
+    remedy = "raise padding=, or use kl, which suits such a covariance" + _other_causes(covariance)
     check = Check(
         error <= _embedding.TOLERANCE,
         f"{cause}; {remedy}",
@@ -112,7 +113,7 @@ def on_nodes(
             "the nearest neighbours do not hold this covariance",
             "raise neighbours=, or use kl if it is smooth",
         )
-    error = on_host(error)
+    error, remedy = on_host(error), remedy + _other_causes(covariance)
     check = Check(
         error <= _neighbours.TOLERANCE,
         f"{cause}; {remedy}",
@@ -120,3 +121,10 @@ def on_nodes(
     )
     entries = {"route": "neighbours" if neighbours else "dense", "neighbours": neighbours, "error": error}
     return Plan(to_device(metric), neighbours=neighbours), sampler, check, entries
+
+
+def _other_causes(covariance: Covariance) -> str:
+    """What else a warning about a sampler's error should say."""
+    rounding = "; float64 also holds smoother fields" * (float_type() != np.float64)
+    mapped = ". No map of a Gaussian field has both a skewed marginal and a very smooth covariance; Matern allows more"
+    return rounding + mapped * isinstance(covariance, ScoreCovariance)

@@ -31,7 +31,7 @@ def root_spectrum(row: Float[Array, "*period"], shape: Shape) -> tuple[Float[Arr
     eps, values = float(jnp.finfo(row.dtype).eps), jnp.fft.rfftn(row).real
     row, scale = lax.stop_gradient(row), lax.stop_gradient(jnp.abs(row).max())
     # The floor is the transform's rounding, below which the root's derivative would be noise.
-    raised = jnp.maximum(values, eps * scale * jnp.linalg.norm((row / scale).ravel()))
+    raised = jnp.maximum(values, eps / 8 * scale * jnp.linalg.norm((row / scale).ravel()))
     added = lax.stop_gradient(jnp.fft.irfftn(raised - values, row.shape))
     at_zero = (0,) * row.ndim
     changes = jnp.abs(added[at_zero] - added) / (row[at_zero] - row + 1e3 * eps * scale)

@@ -68,9 +68,9 @@ class LinearField(RandomField):
                 "condition needs Gaussian latents, and this field has another law; fit it with "
                 "latent='gaussian', or without a third cumulant"
             )
-        return self._given(*read_measurements(self, x, y, noise))
+        return self._conditioned(*read_measurements(self, x, y, noise))
 
-    def _given(self, points: jax.Array, y: Data, noise: Data, missing: int) -> "LinearField":
+    def _conditioned(self, points: jax.Array, y: Data, noise: Data, missing: int) -> "LinearField":
         """`condition` for measurements that `read_measurements` has checked."""
         return condition_at(self, points, y, noise, missing)
 

@@ -154,7 +154,9 @@ class Solid(Region):
 
     def chart(self, *, offsets: bool = False) -> Stretch:
         lower = self.lower if offsets else self.domain._corners()[0]
-        return Stretch(to_device(lower), to_device(self.upper - self.lower), ((0.0, 1.0),) * self.rank)
+        return Stretch(
+            lower=to_device(lower), width=to_device(self.upper - self.lower), breaks=((0.0, 1.0),) * self.rank
+        )
 
     def rule(self, total: int | float, shares: np.ndarray, least: int = 3) -> tuple[Data, Data]:
         if self.rank > _MAX_PRODUCT_RULE:

@@ -131,4 +131,4 @@ class Lattice(Cloud):
 
     @property
     def raster(self) -> np.ndarray:
-        return self.bounds + np.array([[-0.5], [0.5]]) * self.spacing
+        return np.asarray(self.bounds) + np.array([[-0.5], [0.5]]) * np.asarray(self.spacing)

@@ -142,7 +142,9 @@ class Joined(Cloud):
         numbers = (
             super().numbering[0] if digits is None else [MAX_NODES, 1] @ np.asarray(digits).astype(np.int64)
         )
-        return numbers, runs and np.repeat(*zip(*runs, strict=True))
+        return numbers, None if runs is None else np.repeat(
+            [run[0] for run in runs], [run[1] for run in runs]
+        )
 
     def centres(self) -> Cloud:
         return self.domain.centres()._region()

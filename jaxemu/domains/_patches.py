@@ -121,7 +121,7 @@ class Patches(Region):
         return self.patches[0]._points(self.patches[0]._read(x, name))
 
     def chart(self, *, offsets: bool = False) -> Chart:
-        return Atlas(self.patches)
+        return Atlas(self.patches)  # pyright: ignore[reportCallIssue]
 
     @property
     def unit_columns(self) -> Columns:

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ class Chart(eqx.Module):
 
     breaks: eqx.AbstractVar[Breaks]
     """In each direction, the ends of the spans on which the map is smooth, from 0 to 1."""
-    curved: eqx.AbstractClassVar[bool]
+    curved: ClassVar[bool]
     """Whether `density` varies."""
 
     @property

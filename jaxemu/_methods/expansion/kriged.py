@@ -44,7 +44,7 @@ class Truncated(LinearField):
     def _kriges(self, count: int) -> bool:
         return self._whole is not None and count <= MAX_MEASUREMENTS
 
-    def _given(self, points: jax.Array, y: Data, noise: Data, missing: int) -> LinearField:
+    def _conditioned(self, points: jax.Array, y: Data, noise: Data, missing: int) -> LinearField:
         if self._kriges(len(y)):
             return _kriged(self, None, points, y, noise, missing)
         # The modes alone are conditioned, and what they leave out counts as an error of measurement.
@@ -133,7 +133,7 @@ class KrigedField(LinearField):
         """The eigenfunctions of the conditioned covariance, `(n, r)`."""
         return self._at("_rotated_modes", x, _spectrum(self, *self._prior._quadrature())[1])
 
-    def _given(self, points: jax.Array, y: Data, noise: Data, missing: int) -> LinearField:
+    def _conditioned(self, points: jax.Array, y: Data, noise: Data, missing: int) -> LinearField:
         if self._prior._kriges(len(y) + len(self._scores)):
             return _kriged(self._prior, self._data, points, y, noise, missing)
         return condition_at(self, points, y, noise, missing)
@@ -170,6 +170,7 @@ def _measured(prior: Truncated, points: jax.Array, y: jax.Array, noise: jax.Arra
 
 @kernel()
 def _gain(found: Kriging) -> jax.Array:
+    assert found.data.loadings is not None
     # Andrews' square-root form, in which errors of measurement need no latent entries of their own.
     inner = found.whitened.factor + jnp.diag(safe.sqrt(found.data.noise))
     return solve_triangular(inner, found.data.loadings, lower=True)

@@ -36,7 +36,7 @@ class TranslatedField(RandomField):
     """
 
     _gaussian: Any
-    """A normal field that has `_score_variance` and `_given`."""
+    """A normal field that has `_score_variance` and `_conditioned`."""
     _marginal: Marginal
     report: Report
 
@@ -124,7 +124,7 @@ class TranslatedField(RandomField):
                 f"y has a value that the field's marginal law cannot take, in measurement {np.argmin(inside)}; "
                 "check its sign and units"
             )
-        gaussian = self._gaussian._given(points, values, variances, missing)
+        gaussian = self._gaussian._conditioned(points, values, variances, missing)
         return dataclasses.replace(self, _gaussian=gaussian, report=gaussian.report)
 
     def _portable(self) -> "TranslatedField":

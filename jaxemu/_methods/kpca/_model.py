@@ -232,7 +232,7 @@ def _read_wells(
         )
     cells, first, back = np.unique(index, return_index=True, return_inverse=True)
     if (clash := ~np.isclose(values, values[first][back], rtol=1e-6, atol=0)).any():
-        cell = tuple(map(int, np.unravel_index(index[clash.argmax()], field._cells.grid)))
+        cell = tuple(map(int, np.unravel_index(np.asarray(index)[clash.argmax()], field._cells.grid)))
         raise InputError(f"y has different values in the cell {cell}; keep one")
     return cells, values[first], missing
 

@@ -73,8 +73,8 @@ def remainder(given: Surroundings, points: jax.Array, near: jax.Array, sequence:
     count = sequence.index.shape[1]
 
     def block(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        targets, *earlier = sequence.earlier(points, rows)
-        weights, variance = given.krige(targets, near[whole(sequence.nodes)[rows]], tuple(earlier))
+        targets, earlier, absent = sequence.earlier(points, rows)
+        weights, variance = given.krige(targets, near[whole(sequence.nodes)[rows]], (earlier, absent))
         return weights[:, -count:], safe.sqrt(variance)
 
     rows = jnp.arange(len(points), dtype=jnp.int32)

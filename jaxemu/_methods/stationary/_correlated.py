@@ -172,7 +172,7 @@ class CorrelatedFields(Emulator):
         check_limit(
             size, MAX_SITES_TIMES_PROPERTIES, "sites times properties", "average those that lie close"
         )
-        unit = self._unit._given(sites, np.zeros(len(sites)), np.zeros(len(sites)), 0)
+        unit = self._unit._conditioned(sites, np.zeros(len(sites)), np.zeros(len(sites)), 0)
         new = points[rows], np.eye(len(self.names))[columns], values[rows, columns], variances[rows, columns]
         given, *numbers = _cokrige(dataclasses.replace(self, _unit=unit), *map(to_device, new))
         inside, misfit, surprise = on_host(numbers)
@@ -288,5 +288,5 @@ def _cokrige(
     misfit = jnp.where(noise == 0, jnp.abs(loadings @ shift - scores), 0).max()
     count, root = len(model.names), jnp.eye(len(shift), dtype=y.dtype) - left @ right
     root = jnp.tensordot(model._mixing, root.reshape(count, -1, len(shift)), 1)
-    given = Cokriging(*data, model._mixing @ shift.reshape(count, -1), root)
+    given = Cokriging(points, properties, scores, noise, model._mixing @ shift.reshape(count, -1), root)
     return given, inside, *jax.lax.stop_gradient((misfit, jnp.sqrt(shift @ shift / len(scores))))

@@ -105,10 +105,10 @@ def _decay(covariance: Covariance, spacing: jax.Array, period: Shape) -> list[ja
 
 
 def _quick(size: float) -> int:
-    """The next even length with no prime factor above 5. A single cell needs no period but the shortest."""
+    """The next even length with no prime factor above 5."""
     from scipy.fft import next_fast_len
 
-    return 2 * next_fast_len(math.ceil(size / 2 - 1e-9), real=True)
+    return 2 * (next_fast_len(math.ceil(size / 2 - 1e-9), real=True) or 1)
 
 
 def lattice_of(shape: Shape, padding: np.ndarray | None) -> Shape:

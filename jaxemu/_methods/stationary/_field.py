@@ -182,9 +182,9 @@ class GaussianField(RandomField):
 
         `x` may lie anywhere, and NaN in `y` is left out. The result takes the same latent vectors.
         """
-        return self._given(*read_measurements(self, x, y, noise))
+        return self._conditioned(*read_measurements(self, x, y, noise))
 
-    def _given(self, points: jax.Array, y: Data, noise: Data, missing: int) -> "GaussianField":
+    def _conditioned(self, points: jax.Array, y: Data, noise: Data, missing: int) -> "GaussianField":
         new = _measured(self, points, to_device(y), to_device(noise))
         entries = {"route": self.report.route, "error": self.report.error, "missing": missing}
         found, report = krige(self._whole, new, self._data, self.report, **entries)

@@ -72,7 +72,7 @@ def random_field(
     ((3, 100, 30), [4.2, 4.2, 4.2])
     """
     region = region_of(domain)
-    if region.shape is None:
+    if region.nodes is None:
         raise InputError(
             "domain must have nodes: pass a Grid, a Mesh or Points, such as box.mesh(shape); kl takes a Box or a Nurbs"
         )

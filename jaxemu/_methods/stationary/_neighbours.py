@@ -50,7 +50,8 @@ class Sequence(eqx.Module):
     @classmethod
     def of(cls, points: np.ndarray, count: int) -> "Sequence":
         width = min(max(2 ** (len(points) // 2048).bit_length(), 32), 512, len(points))
-        return cls(*map(to_device, _ordering.order(points, min(count, len(points)), width)), width)
+        nodes, index, steps = map(to_device, _ordering.order(points, min(count, len(points)), width))
+        return cls(nodes, index, steps, width)
 
     @property
     def pattern(self) -> sequential.Pattern:
@@ -134,7 +135,7 @@ def variogram_error(
     pool = rng.permutation(len(points))
     while len(pool) >= 16 or not pairs:
         first = rng.integers(len(points), size=_PAIRS)
-        second = KDTree(points[pool], balanced_tree=False).query(points[first], 2)[1][:, 1]
+        second = np.asarray(KDTree(points[pool], balanced_tree=False).query(points[first], 2)[1])[:, 1]
         pairs.append(np.r_[first, pool[np.minimum(second, len(pool) - 1)]])
         pool = pool[: len(pool) // 2 ** min(points.shape[1], 3)]
     signs = rng.choice([-1.0, 1.0], (len(pairs) + 1, _PAIRS))

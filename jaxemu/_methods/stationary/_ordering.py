@@ -15,7 +15,7 @@ class Ordering(NamedTuple):
 
     nodes: np.ndarray
     """`(n,)`: the node in each row."""
-    index: np.ndarray
+    neighbours: np.ndarray
     """`(n, q)` rows of each row's neighbours. The row's own number fills up where there are fewer."""
     steps: np.ndarray
     """`(s, 2)` first and last-plus-one rows of the parts of the levels."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 class Pattern(NamedTuple):
     """Where B has its weights, and the steps of a solve: ranges of at most `width` rows inside one level."""
 
-    index: Int[Array, "n q"]
+    columns: Int[Array, "n q"]
     steps: Int[Array, "s 2"]
     width: int
 
@@ -25,7 +25,7 @@ def _sweep(pattern: Pattern, weights: Array, values: Array, *, transposed: bool)
         rows = first + jnp.arange(pattern.width, dtype=first.dtype)
         index, shares, own = (
             lax.dynamic_slice_in_dim(array, first, pattern.width)
-            for array in (pattern.index, weights, values)
+            for array in (pattern.columns, weights, values)
         )
         shares = jnp.where(((rows >= ends[0]) & (rows < ends[1]))[:, None], shares, 0)[:, :, None]
         if transposed:
@@ -44,7 +44,7 @@ def solve(pattern: Pattern, weights: Float[Array, "n q"], load: Float[Array, "n 
         def subtract(rest: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
             return rest - column[1][:, None] * values[column[0]], None
 
-        return lax.scan(subtract, values, (pattern.index.T, weights.T))[0]
+        return lax.scan(subtract, values, (pattern.columns.T, weights.T))[0]
 
     def solver(transposed: bool) -> Callable[[object, Array], Array]:
         return lambda _, values: _sweep(pattern, weights, values, transposed=transposed)

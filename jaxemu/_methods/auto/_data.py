@@ -50,8 +50,8 @@ class Design(NamedTuple):
         return Features.of(self.points, np.zeros_like(self.decades) if logs is None else logs, self.levels)
 
     def log_spaced(self, logs: np.ndarray) -> bool:
-        """Whether any of these inputs was sampled evenly in its logarithm."""
-        return bool(is_log_spaced(np.asarray(self.points)[:, logs]).any())
+        """Whether all of these inputs were sampled evenly in its logarithm."""
+        return bool(is_log_spaced(np.asarray(self.points)[:, logs]).all())
 
 
 class Fitted(NamedTuple):

@@ -26,7 +26,9 @@ NOISY_SITES = 2048
 """The process of a noisy simulator sees at most this many sites. The networks see all."""
 EVIDENCE = 2.0
 """Nats of held-out log score by which a richer choice must beat a plainer one."""
-_LOG_REACH = 1e4
+_LOG_REACH, _SHORT_REACH, _WIDE = 1e4, 2.0, 0.7
+"""Where the output's logarithm turns linear, in multiples of its greatest value. The short reach is for laws whose
+logarithm has a deviation above `_WIDE`, since their moments would otherwise come from values far beyond any run."""
 
 
 class Choice(NamedTuple):
@@ -139,6 +141,8 @@ class Screening(NamedTuple):
     process: Process
     deterministic: bool
     log_gain: float | None
+    perhaps_deterministic: bool
+    """Whether a process without noise came near the one with it, as it does for any simulator with few runs."""
 
 
 def choose_process(design: Design, y: np.ndarray, support: Support, *, positive: bool) -> Screening:
@@ -151,8 +155,10 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
     def attempt(choice: Choice, noise: str = "constant", rows: np.ndarray = rows) -> Process:
         return _fit(design, y, support, choice, noise, rows)
 
-    def better(old: Process, new: Process) -> Process:
-        return new if new.score > old.score + EVIDENCE else old
+    def better(old: Process, new: Process, errors: float = 0.0) -> Process:
+        """The new one must also win by so many standard `errors`."""
+        error = np.std(new.logs[rows] - old.logs[rows]) * min(design.site.max() + 1, SCREENING_SITES) ** 0.5
+        return new if new.score > old.score + EVIDENCE + errors * error else old
 
     def noise_share(process: Process, rows: np.ndarray = rows) -> float:
         return float(np.median(process.noise[rows] / process.variance[rows]))
@@ -169,10 +175,12 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
         best, log_gain = better(plain, logged), logged.score - plain.score
     for logs in log_candidates(design.points, design.decades) if varies else ():
         before = best
-        best = better(best, attempt(best.choice._replace(logs=logs)))
+        # The logarithm of an evenly sampled input crowds most runs together, which takes more evidence.
+        errors = 0.0 if design.log_spaced(logs) else 2.0
+        best = better(best, attempt(best.choice._replace(logs=logs)), errors)
         # A power law is simple only when both sides are logarithms.
-        if len(warps) > 1 and before.choice.warp is None and (best is not before or design.log_spaced(logs)):
-            best = better(best, attempt(Choice(logs, warps[1])))
+        if len(warps) > 1 and before.choice.warp is None and (best is not before or not errors):
+            best = better(best, attempt(Choice(logs, warps[1])), errors)
     if varies and 0 in design.levels:
         try:
             sloped = attempt(best.choice._replace(trend=True))
@@ -180,7 +188,7 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
             sloped = best
         best = better(best, sloped)
 
-    deterministic = False
+    deterministic = close = False
     sites = Replicates(design.site, design.site.max() + 1)
     if (
         np.abs(y - sites.spread(sites.average(y[:, None]))[:, 0]).max()
@@ -194,6 +202,7 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
                 attempt(best.choice, "constant", every),
                 every,
             )
+        close = exact.score > noisy.score - 5 * EVIDENCE
         margin = EVIDENCE if noise_share(noisy, seen) > 0.5 else -EVIDENCE
         deterministic = not varies or (
             len(seen) == len(y)
@@ -202,9 +211,11 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
         )
         best = exact if deterministic else best
     if not deterministic:
+        if best.choice.warp is not None and np.quantile(best.variance[rows], 0.9) > _WIDE**2:
+            best = best._replace(choice=best.choice._replace(warp=warp_for(y, support, _SHORT_REACH)))
         best = _fit(
             design, y, support, best.choice, "varying", _spread_rows(design, y, NOISY_SITES), others=True
         )
     elif varies:
         best = _calibrated(best, design, y, support)
-    return Screening(best, deterministic, log_gain)
+    return Screening(best, deterministic, log_gain, deterministic or close)

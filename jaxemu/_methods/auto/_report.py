@@ -101,7 +101,15 @@ def report(
         figures |= {f"coverage_{level * 100:.0f}": inside(held_out, level).mean(axis=0) for level in LEVELS}
         entries |= {name: value if several else value[0] for name, value in figures.items()}
         checks.append(_calibrated(np.where(spread > 0, figures["coverage_90"], 1), int(sites)))
-        checks.append(explains_structure(design.features()(design.points), y, error, "add runs"))
+        checks.append(
+            Check(
+                sites < 30 or error.max() < 1.5,
+                "the mean predicts held-out runs worse than a constant does, so trust only the quantiles; give the "
+                "output an upper bound, or add runs",
+            )
+        )
+        remedy = "add runs" if method == "auto" else "raise steps, or use method='auto'"
+        checks.append(explains_structure(design.features()(design.points), y, error, remedy))
     constant = () if is_traced(design.x) else np.ptp(design.points, axis=0) == 0
     return judged(
         "Stacked emulator" if method == "auto" else "Emulator",

@@ -119,7 +119,7 @@ def _held_out(output: Output, points: jax.Array, moments: jax.Array, folds: jax.
 
 
 def _or_polynomial(fitted: Fitted, process: Process, design: Design, y: np.ndarray) -> Fitted:
-    """A sparse polynomial chaos in place of an interpolating process, if it cross-validates far better."""
+    """A sparse polynomial chaos in place of the other members, if it cross-validates far better."""
     warp, (runs, dimension) = process.choice.warp, design.points.shape
     predicted = (
         process.mean
@@ -136,16 +136,19 @@ def _or_polynomial(fitted: Fitted, process: Process, design: Design, y: np.ndarr
         return fitted
     assert rival.source is not None
     assert fitted.scores is not None
+    assert fitted.weights is not None
     own = max(rival.source.error, 1e-30)
     members, scores = (
         fitted.members + rival.members,
         np.append(fitted.scores, np.log(2 * np.pi * np.e * own * y.var()) / 2),
     )
     if not rival.source.converged or own > error / 10:
-        return fitted._replace(members=members, weights=np.array([1.0, 0.0]), scores=scores)
+        return fitted._replace(members=members, weights=np.append(fitted.weights, 0), scores=scores)
     output = dataclasses.replace(rival.output, support=fitted.output.support)
     entries = fitted.entries | {"transform": "none", "log_inputs": (), "trend": "polynomial", "error": own}
-    return Fitted(output, members, rival.source, entries, None, np.array([0.0, 1.0]), scores)
+    if own < 1e-6:
+        entries["simulator"] = "deterministic"
+    return Fitted(output, members, rival.source, entries, None, np.eye(len(members))[-1], scores)
 
 
 def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
@@ -184,4 +187,4 @@ def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
     held_out = _held_out(output, to_device(design.points), moments, folds.astype(np.int32))
     names = tuple(member.name for member in members)
     fitted = Fitted(output, names, model.report, entries, held_out, weights, -logs.mean(axis=1))
-    return _or_polynomial(fitted, process, design, y) if screening.deterministic else fitted
+    return _or_polynomial(fitted, process, design, y) if screening.perhaps_deterministic else fitted

@@ -113,7 +113,6 @@ def test_the_bands_of_a_rough_function_hold_from_few_runs():
 
     designs = (stats.qmc.LatinHypercube(2, rng=seed).random(24) for seed in range(8))
     held = [je.metrics.coverage(fitted(je.fit, x, rough(x))[0], NEW, rough(NEW)) for x in designs]
-    print(np.round(held, 2))
     assert 0.82 < np.mean(held) < 0.98
 
 
@@ -148,6 +147,15 @@ def test_a_normal_output_loses_nothing_against_the_process(seed):
     y, fresh = (wave(x) + (0.1 + 0.2 * x[:, 0]) * rng.normal(size=len(x)) for x in (X, NEW))
     ours, theirs = (fitted(fit, X, y)[0].log_prob(NEW, fresh).mean() for fit in (je.fit, je.fit_hetgp))
     assert ours > theirs - 0.02
+
+
+@pytest.mark.slow
+def test_the_mean_of_modes_that_lie_decades_apart_stays_among_the_runs():
+    rng, chance = np.random.default_rng(0), 0.1 + 0.8 * NEW[:, 0]
+    y = np.where(rng.uniform(size=RUNS) < 0.1 + 0.8 * X[:, 0], 100, 0.1 + X[:, 1]) * rng.lognormal(
+        0, 0.15, RUNS
+    )
+    assert np.sqrt(np.mean((je.fit(X, y).mean(NEW) - 100 * chance) ** 2)) < 12
 
 
 def test_a_power_law_is_found_and_extrapolated():
@@ -239,6 +247,7 @@ def test_every_named_method_keeps_to_bounds(method, sizes):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the fit explains little")
 def test_a_named_fit_is_the_same_under_jit_and_differentiable():
     x, y = X[:40], np.maximum(wave(X[:40]) + 0.2 * np.random.default_rng(0).normal(size=40), 0)
 

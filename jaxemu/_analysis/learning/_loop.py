@@ -264,7 +264,7 @@ def _unreachable(task: _Task, model: Sequential, runs: list[Run]) -> float:
     region = _region(task, model, runs)
     if region.crashed is None or task.threshold is None:
         return 0.0
-    points = boundary(model, Region(region.inputs), task.key, to_device(task.threshold), np.int32(0)).points
+    points = boundary(model, Region(region.inputs), task.key, to_device(task.threshold), 0).points
     return 1 - float(region.is_open(points).mean())
 
 

@@ -6,11 +6,12 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
 from jaxemu_kernels import safe
-from jaxemu_kernels.reliability import design, importance
+from jaxemu_kernels.reliability import design
 from jaxemu_kernels.reliability.proposal import Proposal, draw
 from jaxemu_kernels.staging import kernel
 
 from .response import Response
+from .sampling import Stream
 
 _BATCHES = 16
 _WIDTH = 0.3
@@ -49,8 +50,8 @@ def _log_smoothed(
     width = _WIDTH / jnp.maximum(-ndtri(jnp.minimum(value, 0.5)), 2.5)
     gradient = design.with_gradient(lambda noise: lax.stop_gradient(response).moments(noise)[0])
 
-    def batch(key: jax.Array) -> jax.Array:
-        noise, logs = draw(proposal, key, importance.BATCH)
+    def batch(number: jax.Array) -> jax.Array:
+        noise, logs = draw(proposal, key, number)
         values, slopes = gradient(noise)
         # A point without a value is moved to one that has, since a NaN would reach the derivative even unweighted.
         defined = jnp.isfinite(values)
@@ -68,6 +69,6 @@ def _log_smoothed(
         weights = jnp.exp(jnp.minimum(logs[:, None] - jnp.log(value)[None, :], 60))
         return jnp.where(defined[:, None], weights * chances, 0).mean(axis=0)
 
-    keys = jax.random.split(jax.random.fold_in(key, 2), _BATCHES)
-    total = lax.map(jax.checkpoint(batch, prevent_cse=False), keys).mean(axis=0)  # pyright: ignore[reportPrivateImportUsage]
+    numbers = Stream.DERIVATIVE.value + jnp.arange(_BATCHES)
+    total = lax.map(jax.checkpoint(batch, prevent_cse=False), numbers).mean(axis=0)  # pyright: ignore[reportPrivateImportUsage]
     return jnp.log(jnp.where(total > 0, total, 1))

@@ -1,22 +1,20 @@
 """The probability that a response fails: find the failure regions, then sample them until the error is small."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxemu._staging.tracing import is_traced, namespace, on_host
+from jaxemu._staging.tracing import is_traced, namespace, on_host, to_device
 from jaxemu_kernels.reliability import design, importance, proposal, subset
-from jaxemu_kernels.reliability.proposal import Proposal
+from jaxemu_kernels.reliability.proposal import BATCH, Proposal
 from jaxemu_kernels.staging import kernel
 
 from .derivative import with_derivative
-from .response import Response
-
-T = TypeVar("T")
+from .response import Response, chances
+from .sampling import Stream, adapt, integrate, repeat_while
 
 MAX_THRESHOLDS = subset.PARTICLES
 _STARTS = 192
@@ -46,16 +44,38 @@ class Estimate(NamedTuple):
 
 def estimate(response: Response, key: jax.Array, thresholds: jax.Array, tol: float) -> Estimate:
     """P(response > threshold) to a relative standard error of `tol`. Only `value` has a derivative."""
-    traced = is_traced(response, thresholds)
-    fixed, limits = lax.stop_gradient((response, thresholds)) if traced else (response, thresholds)
+    moving = is_traced(response, thresholds)
+    fixed, limits = lax.stop_gradient((response, thresholds)) if moving else (response, thresholds)
+    traced = is_traced(fixed, limits, key, results=True)
     pilot = _climb(fixed, key, 0, limits)
-    result, doubtful = _sample(fixed, key, limits, tol, pilot)
-    if is_traced(doubtful) or on_host(doubtful).any():
+    likeliest, points, log_worth, failures = _design_points(fixed, key, limits, pilot.points)
+    # Particles of subset simulation are akin to each other, and here each is repeated too.
+    even, independence = to_device(np.ones(BATCH)), 0.1 * subset.PARTICLES / BATCH
+    mixture = importance.improve(proposal.around(points, log_worth, failures), failures, even, independence)
+
+    def at(noise: jax.Array) -> jax.Array:
+        return chances(fixed, noise, limits)
+
+    mixture = adapt(at, mixture, key, Stream.ADAPT, _ROUNDS, traced)
+    found, batches = integrate(at, mixture, key, tol, failures, traced)
+    xp, pilot = namespace(found, pilot), on_host(pilot)
+    searched = len(points) * (design.SCALES // 2 + design.STEPS) + (_ROUNDS + 1 + batches) * BATCH
+    result = Estimate(
+        value=found.value,
+        error=found.error,
+        bound=3 * pilot.resolution * xp.ones_like(found.value),
+        undefined=found.undefined,
+        design=likeliest,
+        by_levels=xp.zeros(len(limits), bool),
+        evaluations=pilot.evaluations + xp.asarray(searched).astype(limits.dtype),
+        proposal=mixture,
+    )
+    unseen = (found.value == 0) & (pilot.probability > 0)
+    doubtful = unseen | (xp.maximum(found.error, found.missed / 2) > ROUGH * tol)
+    if traced or doubtful.any():
         result = _by_levels(fixed, key, limits, tol, result, doubtful)
-    if traced:
-        result = result._replace(
-            value=with_derivative(result.value, response, thresholds, result.proposal, key)
-        )
+    if moving:
+        result = result._replace(value=with_derivative(result.value, response, thresholds, mixture, key))
     return result
 
 
@@ -63,58 +83,30 @@ def estimate(response: Response, key: jax.Array, thresholds: jax.Array, tol: flo
 def _climb(
     response: Response, key: jax.Array, repeat: jax.Array | int, thresholds: jax.Array
 ) -> subset.Levels:
-    key = jax.random.fold_in(jax.random.fold_in(key, 0), repeat)
+    key = jax.random.fold_in(key, Stream.LEVELS.value + repeat)
     return subset.simulate(response.prepared().runs, key, thresholds, response.dimension + 1)
 
 
 @kernel()
-def _sample(
-    response: Response, key: jax.Array, thresholds: jax.Array, tol: jax.Array | float, pilot: subset.Levels
-) -> tuple[Estimate, jax.Array]:
-    """Importance sampling around the design points and the pilot's failures, and where it cannot be trusted."""
-    response, keys = response.prepared(), jax.random.split(jax.random.fold_in(key, 1), 3)
-    count, dimension = len(thresholds), response.dimension
-    owner = np.arange(max(_STARTS, count)) % count
-    wide = design.wide_starts(response.runs, keys[0], thresholds[owner], dimension + 1)
-    starts, owner = jnp.concatenate([wide, pilot.points[: len(owner)]]), np.tile(owner, 2)
-    points, distance = design.descend(response.runs, starts, thresholds[owner])
+def _design_points(
+    response: Response, key: jax.Array, thresholds: jax.Array, failures: jax.Array
+) -> tuple[jax.Array, ...]:
+    """Descend from wide draws and from known `failures`. No result has the variable of a run's own scatter.
+
+    The results are each threshold's most likely failure, where all descents ended, the logarithm of their density
+    over that at their threshold's most likely failure, and the failures repeated to fill a batch.
+    """
+    runs, count = response.prepared().runs, len(thresholds)
+    owner, key = np.arange(max(_STARTS, count)) % count, jax.random.fold_in(key, Stream.STARTS.value)
+    wide = design.wide_starts(runs, key, thresholds[owner], response.dimension + 1)
+    starts, owner = jnp.concatenate([wide, failures[: len(owner)]]), np.tile(owner, 2)
+    points, distance = design.descend(runs, starts, thresholds[owner])
     distances = jnp.where(owner[None, :] == np.arange(count)[:, None], distance[None, :], jnp.inf)
-    nearest, points, failures = distances.min(axis=1), points[:, :-1], pilot.points[:, :-1]
+    nearest, points = distances.min(axis=1), points[:, :-1]
     likeliest = jnp.where(jnp.isfinite(nearest)[:, None], points[distances.argmin(axis=1)], jnp.nan)
-
     log_worth = jnp.where(jnp.isfinite(distance), (nearest[owner] ** 2 - distance**2) / 2, -1e4)
-    centres = design.distinct(points, log_worth, min(max(2 * dimension, 16), 256))
-    # The stride takes the first free components from thresholds all along a curve.
-    mixture = proposal.around(centres, failures[:: len(failures) // 12 - 2])
-    mixture = proposal.refit(mixture, failures, jnp.full_like(failures[:, 0], 1 / len(failures)), 0.1)
-
-    def chances(noise: jax.Array) -> jax.Array:
-        return response.chances(noise, thresholds)
-
-    mixture = importance.adapt(chances, mixture, keys[1], _ROUNDS)
-    found = importance.integrate(chances, mixture, keys[2], jnp.asarray(tol, thresholds.dtype), failures)
-    spent = len(wide) * design.SCALES + len(starts) * design.STEPS + _ROUNDS * importance.BATCH
-    result = Estimate(
-        found.value,
-        found.error,
-        3 * pilot.resolution * jnp.ones_like(thresholds),
-        found.undefined,
-        likeliest,
-        jnp.zeros(count, bool),
-        pilot.evaluations + spent + found.evaluations,
-        mixture,
-    )
-    unseen = (found.value == 0) & (pilot.probability > 0)
-    return result, unseen | (jnp.maximum(found.error, found.missed / 2) > ROUGH * tol)
-
-
-def _while(condition: Callable[[T], jax.Array], step: Callable[[T], T], state: T, traced: bool) -> T:
-    """A loop that reuses its body's compiled kernels where it is not traced."""
-    if traced:
-        return lax.while_loop(condition, step, state)
-    while condition(state):
-        state = on_host(step(state))
-    return state
+    # Row i must still belong to threshold i mod T.
+    return likeliest, points, log_worth, failures[np.arange(BATCH) % (len(failures) // count * count), :-1]
 
 
 def _by_levels(
@@ -153,7 +145,7 @@ def _by_levels(
         )
 
     start = (xp.zeros((_MAX_REPEATS, len(thresholds)), thresholds.dtype), xp.int32(0), first.evaluations)
-    values, count, spent = _while(wanted, repeat, start, traced)
+    values, count, spent = repeat_while(wanted, repeat, start, traced)
     mean, error = summary(values, count)
     # Either estimator errs low if it misses a region, so one that is clearly the higher is kept.
     use = doubtful & (mean * (1 + 3 * error) >= first.value * (1 - 3 * first.error)) & (mean > 0)

@@ -12,7 +12,7 @@ from jaxemu._model.emulator import for_each
 from jaxemu._model.predictive import Predictive
 from jaxemu._model.view import View
 from jaxemu._staging.function import Function
-from jaxemu_kernels.staging import map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks
 
 
 class Response(eqx.Module):
@@ -80,11 +80,11 @@ class OfEmulator(Response):
 
     def predictive(self) -> "OfEmulator":
         """The response whose laws also hold the model's own uncertainty."""
-        return dataclasses.replace(self, best=False).prepared()
+        return dataclasses.replace(self, best=False)
 
     def plausible(self, key: jax.Array) -> "OfEmulator":
         """The response of one simulator that the data allow."""
-        return dataclasses.replace(self, view=self.view.plausible(key)).predictive()
+        return dataclasses.replace(self, view=self.view.plausible(key)).predictive().prepared()
 
     def points(self, noise: jax.Array) -> jax.Array:
         """The model's standardised points."""
@@ -133,3 +133,9 @@ class OfEmulator(Response):
             return jnp.where(at_limit, 0, tails)
 
         return map_blocks(block, noise, size=self._block_size)
+
+
+@kernel()
+def chances(response: Response, noise: jax.Array, thresholds: jax.Array) -> jax.Array:
+    """`response.chances`, compiled."""
+    return response.prepared().chances(noise, thresholds)

@@ -1,16 +1,19 @@
 """How far an emulator's own uncertainty could move a failure probability."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxemu._staging.tracing import is_traced
 from jaxemu_kernels import safe
 from jaxemu_kernels.reliability import importance, proposal
 from jaxemu_kernels.staging import kernel
 
-from .response import OfEmulator
+from .response import OfEmulator, chances
+from .sampling import Stream, adapt
 
 _DRAWS, _RANK = 119, 6
 """The sixth of 119 draws from either end has, on average, a twentieth of their law beyond it."""
@@ -30,50 +33,63 @@ class Uncertainty(NamedTuple):
     """The probability of lying outside that box on the sides where those failures do."""
 
 
-@kernel()
 def uncertainty(
     response: OfEmulator, key: jax.Array, thresholds: jax.Array, value: jax.Array, best: proposal.Proposal
 ) -> Uncertainty:
     """`value` is the best estimate, and `best` the proposal that it was sampled from."""
-    keys, predictive = jax.random.split(jax.random.fold_in(key, 3), 4), response.predictive()
-
-    def chances(noise: jax.Array) -> jax.Array:
-        return predictive.chances(noise, thresholds)
-
+    # A field that is sampled by its latent variables has no uncertainty of its own.
+    predictive = response if response.latent else response.predictive()
     # The predictive law fails wherever some plausible simulator does, even where the best estimate never would.
-    mixture = proposal.joined(best, importance.adapt(chances, best, keys[0], 3))
-    noise, logs = proposal.draw(mixture, keys[1], 2 * importance.BATCH)
-    possible, expected = (
-        jnp.fmax(chances(noise), 0),
-        jnp.fmax(response.prepared().chances(noise, thresholds), 0),
-    )
-    weights = jnp.exp(logs) / len(logs)
+    traced = is_traced(response, key, thresholds, results=True)
+    wider = adapt(lambda noise: chances(predictive, noise, thresholds), best, key, Stream.WIDEN, 3, traced)
+
+    def batch(number: int, own: proposal.Proposal, other: proposal.Proposal) -> tuple[jax.Array, ...]:
+        noise, logs = proposal.draw(own, key, Stream.SPREAD.value + number)
+        both = (chances(each, noise, thresholds) for each in (predictive, response))
+        return noise, logs, proposal.log_weights(other, noise), *both
+
+    return _spread(response, key, thresholds, value, batch(0, best, wider), batch(1, wider, best))
+
+
+@kernel()
+def _spread(
+    response: OfEmulator,
+    key: jax.Array,
+    thresholds: jax.Array,
+    value: jax.Array,
+    *batches: tuple[jax.Array, ...],
+) -> Uncertainty:
+    noise, own, other, possible, expected = map(jnp.concatenate, zip(*batches, strict=True))
+    # The two batches together are a sample of the even mixture of their proposals.
+    logs = math.log(2 / len(noise)) - jnp.logaddexp(-own, -other)
+    weights, possible, expected = jnp.exp(logs), jnp.fmax(possible, 0), jnp.fmax(expected, 0)
     outside = _outside(response, noise, weights, jnp.where((value > 0)[None, :], expected, possible))
-    if not response.view.uncertain:
+    if response.latent:
         return Uncertainty(value, value, *outside)
 
     # A plausible simulator is costly, so it gets few points: half where it may differ, and half where it fails.
-    worth = importance.balanced(logs, possible * (1 - possible)) + importance.balanced(logs, expected)
-    index, counts = importance.resample(keys[2], worth, 1024 if len(thresholds) == 1 else 2048)
+    worth = importance.balanced(logs, jnp.concatenate([possible * (1 - possible), expected], axis=1))
+    keys = jax.random.split(jax.random.fold_in(key, Stream.PLAUSIBLE.value), _DRAWS + 1)
+    index, counts = importance.resample(keys[0], worth, 1024 if len(thresholds) == 1 else 2048)
     noise, weights = noise[index], weights[index] * counts
 
     def one(key: jax.Array) -> jax.Array:
         return weights @ jnp.fmax(response.plausible(key).chances(noise, thresholds), 0)
 
-    draws, own = jnp.sort(lax.map(one, jax.random.split(keys[3], _DRAWS)), axis=0), weights @ expected[index]
+    draws, best = jnp.sort(lax.map(one, keys[1:]), axis=0), weights @ expected[index]
     # These points' error is nearly the same for every simulator, and the best estimate shows what it is.
-    correction = jnp.where((own > 0) & (value > 0), safe.divide(value, own), 1)
+    correction = jnp.where((best > 0) & (value > 0), safe.divide(value, best), 1)
     return Uncertainty(draws[_RANK - 1] * correction, draws[-_RANK] * correction, *outside)
 
 
 def _outside(
-    response: OfEmulator, noise: jax.Array, weights: jax.Array, chances: jax.Array
+    response: OfEmulator, noise: jax.Array, weights: jax.Array, failing: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     extent = response.view.columns.extent
     if extent is None:
-        return jnp.zeros_like(chances[0]), jnp.zeros_like(chances[0])
+        return jnp.zeros_like(failing[0]), jnp.zeros_like(failing[0])
     points, margin = response.points(noise), _MARGIN * (extent[1:] - extent[:1]) + 1e-5
     sides = jnp.concatenate([points < extent[:1] - margin, points > extent[1:] + margin], axis=1)
-    sides, failures = sides.astype(weights.dtype), weights[:, None] * chances
+    sides, failures = sides.astype(weights.dtype), weights[:, None] * failing
     shares = safe.divide(failures, failures.sum(axis=0, keepdims=True))
     return sides.max(axis=1) @ shares, (weights @ sides) @ (sides.T @ shares)

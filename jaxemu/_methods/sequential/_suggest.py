@@ -47,7 +47,7 @@ def _choose(
     region: Region,
     targets: jax.Array,
     given: jax.Array | None,
-    focus: tuple[jax.Array, jax.Array] | None,
+    focus: tuple[np.int32, jax.Array] | None,
     num: jax.Array | int,
     size: int,
 ) -> tuple[jax.Array, ...]:
@@ -130,9 +130,9 @@ def plan(
             raise InputError(f"threshold must be one number, but has shape {limit.shape}")
         if output is None and math.prod(model._output_shape) > 1:
             raise InputError("threshold belongs to one of the model's several outputs; name it with output=")
-        index = np.int32(View(model).output_index(output or 0))
+        index = View(model).output_index(output or 0)
         targets, errors, probability = boundary(model, region, key, to_device(limit), index)
-        focus = (index, errors)
+        focus = (np.int32(index), errors)
     elif output is not None:
         raise InputError("output says which output the threshold belongs to; give threshold too, or neither")
     else:

@@ -6,17 +6,21 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.joint import Inputs, from_normal
 from jaxemu._inputs.quasi import latin_levels
+from jaxemu._methods.reliability.sampling import Stream, adapt
 from jaxemu._model.emulator import Emulator
+from jaxemu._staging.tracing import float_type, is_traced
 from jaxemu_kernels import safe
-from jaxemu_kernels.reliability import design, importance, proposal, subset
+from jaxemu_kernels.reliability import importance, proposal, subset
 from jaxemu_kernels.staging import kernel, map_blocks
 
 COUNT = 768
+_BATCHES = 4
 _CAUTION = 2.0
 """Runs are chosen as if the model's errors were this many times what it claims, so that it cannot hide a region."""
 _CLEARANCE = 0.8
@@ -72,52 +76,82 @@ def overall(columns: Columns, region: Region, key: jax.Array) -> jax.Array:
     return region.points(ndtri(jnp.clip(levels, 1e-6, 1 - 1e-6)), columns)
 
 
+class _Doubts(NamedTuple):
+    """What a model says of `(n,)` points about a threshold."""
+
+    points: jax.Array
+    cautious: jax.Array
+    """The doubt that runs are chosen by."""
+    errors: jax.Array
+    """The epistemic standard deviation of the chance of failure, to first order."""
+    tails: jax.Array
+    """`(n, 2)`: the best estimate's chances of being above and below."""
+
+
 @kernel()
-def boundary(
-    model: Emulator, region: Region, key: jax.Array, threshold: jax.Array, output: jax.Array
-) -> Boundary:
-    """Sample where the inputs are likely and the model cannot tell on which side of `threshold` a run will be."""
-    keys, columns = jax.random.split(key, 4), model._columns
+def _doubts(
+    model: Emulator, region: Region, noise: jax.Array, threshold: jax.Array, output: np.int32
+) -> _Doubts:
     full, best = model._prepared(), model._plausible(None)._prepared()
 
-    def block(noise: jax.Array) -> tuple[jax.Array, ...]:
-        """A run's normal score at the threshold, the model's share of its variance, and the best estimate's tails."""
-        points = region.points(noise, columns)
+    def block(noise: jax.Array) -> _Doubts:
+        points = region.points(noise, model._columns)
         law, sure = full._predictive(points), best._predictive(points)
-        parts = (
-            jnp.minimum(law.tail(threshold, 1.0), law.tail(threshold, -1.0)),
-            jnp.clip(1 - safe.divide(sure.variance(), law.variance()), 0, 1),
-            sure.tail(threshold, 1.0),
-            sure.tail(threshold, -1.0),
-        )
-        tail, share, *tails = (part.reshape(len(points), -1)[:, output] for part in parts)
-        return -ndtri(jnp.fmax(tail, 0)), share, jnp.stack(tails, axis=1), region.is_open(points)
+        side = jnp.where(threshold > sure.mean(), 1, -1).astype(points.dtype)
+        parts = (side, law.tail(threshold, side), sure.tail(threshold, side), law.variance(), sure.variance())
+        side, tail, own, variance, scatter = (part.reshape(len(points), -1)[:, output] for part in parts)
+        squared, share = ndtri(jnp.fmax(tail, 0)) ** 2, jnp.clip(1 - safe.divide(scatter, variance), 0, 1)
+        slope = region.is_open(points) * jnp.sqrt(share) / math.sqrt(2 * math.pi)
+        cautious = slope * jnp.exp(-squared / (2 + 2 * (_CAUTION**2 - 1) * share))
+        tails = jnp.stack([jnp.where(side > 0, own, 1 - own), jnp.where(side > 0, 1 - own, own)], axis=1)
+        return _Doubts(points, cautious, slope * jnp.exp(-squared / 2), tails)
 
-    def doubt(noise: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        score, share, tails, is_open = map_blocks(block, noise, size=model._block_size)
-        slope = is_open * jnp.sqrt(share) / math.sqrt(2 * math.pi)
-        cautious = slope * jnp.exp(-(score**2) / (2 + 2 * (_CAUTION**2 - 1) * share))
-        return cautious, slope * jnp.exp(-(score**2) / 2), tails
+    return map_blocks(block, noise, size=model._block_size)
 
-    # Draws of every width find each region, and tell which side of the threshold is the rare one.
-    noise = subset.normal(keys[0], (importance.BATCH, columns.dimension), threshold)
-    noise = noise * jnp.geomspace(1, 4, len(noise), dtype=noise.dtype)[:, None]
-    cautious, _, tails = doubt(noise)
-    rare = jnp.argmin(tails[: len(noise) // 16].sum(axis=0))
-    log_worth = jnp.log(jnp.fmax(cautious + tails[:, rare], 1e-30)) - (noise**2).sum(axis=1) / 2
-    centres = design.distinct(noise, log_worth, 16)
 
-    def wanted(noise: jax.Array) -> jax.Array:
-        # A thin boundary alone would get too few points to fit to, so the failure region beside it counts too.
-        cautious, _, tails = doubt(noise)
-        return jnp.stack([cautious, tails[:, rare]], axis=1)
+@kernel("dimension")
+def _wide(key: jax.Array, dimension: int) -> jax.Array:
+    """Normal draws whose deviation grows from one to four, which reach every region."""
+    scales = jnp.geomspace(1, 4, proposal.BATCH, dtype=float_type())
+    return scales[:, None] * subset.normal(key, (proposal.BATCH, dimension), scales)
 
-    mixture = importance.adapt(wanted, proposal.around(centres, centres), keys[1], 3)
-    noise, logs = proposal.draw(mixture, keys[2], 4 * importance.BATCH)
-    cautious, errors, tails = doubt(noise)
-    weights, worth = jnp.exp(logs) / len(logs), importance.balanced(logs, cautious[:, None])
-    # A model that rules out failure everywhere is tested wherever the wide draws fell.
-    index, counts = importance.resample(keys[3], jnp.where(worth.any(), worth, 1), COUNT)
-    chance = jnp.minimum(weights @ tails[:, rare], 1)
+
+@kernel()
+def _first_look(noise: jax.Array, doubts: _Doubts) -> tuple[jax.Array, jax.Array]:
+    """Which side of the threshold is the rare one, and the logarithm of what each `_wide` draw is worth."""
+    rare = jnp.argmin(doubts.tails[: len(noise) // 16].sum(axis=0))
+    return rare, jnp.log(jnp.fmax(_wanted(doubts, rare).sum(axis=1), 1e-30)) - (noise**2).sum(axis=1) / 2
+
+
+@kernel()
+def _wanted(doubts: _Doubts, rare: jax.Array) -> jax.Array:
+    """A thin boundary alone would get too few points to fit a proposal to, so the rare side counts too."""
+    return jnp.stack([doubts.cautious, doubts.tails[:, rare]], axis=1)
+
+
+@kernel()
+def _gathered(key: jax.Array, rare: jax.Array, batches: list[tuple[jax.Array, _Doubts]]) -> Boundary:
+    logs, doubts = jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
+    weights, worth = jnp.exp(logs) / len(logs), importance.balanced(logs, doubts.cautious[:, None])
+    # A model that rules out failure everywhere is tested wherever the draws fell.
+    index, counts = importance.resample(key, jnp.where(worth.any(), worth, 1), COUNT)
+    chance = jnp.minimum(weights @ doubts.tails[:, rare], 1)
     both = jnp.where(jnp.arange(2) == rare, chance, 1 - chance)
-    return Boundary(region.points(noise[index], columns), (weights * errors)[index] * counts, both)
+    return Boundary(doubts.points[index], (weights * doubts.errors)[index] * counts, both)
+
+
+def boundary(model: Emulator, region: Region, key: jax.Array, threshold: jax.Array, output: int) -> Boundary:
+    """Sample where the inputs are likely and the model cannot tell on which side of `threshold` a run will be."""
+    traced = is_traced(model, region, key, threshold, results=True)
+    if traced:
+        model, region, threshold = jax.lax.stop_gradient((model, region, threshold))
+
+    def at(noise: jax.Array) -> _Doubts:
+        return _doubts(model, region, noise, threshold, np.int32(output))
+
+    noise = _wide(key, model._columns.dimension)
+    rare, log_worth = _first_look(noise, at(noise))
+    first = proposal.around(noise, log_worth)
+    mixture = adapt(lambda noise: _wanted(at(noise), rare), first, key, Stream.ADAPT, 3, traced)
+    draws = (proposal.draw(mixture, key, Stream.INTEGRATE.value + number) for number in range(_BATCHES))
+    return _gathered(key, rare, [(logs, at(noise)) for noise, logs in draws])

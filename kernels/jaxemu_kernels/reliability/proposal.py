@@ -12,9 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxemu_kernels import safe
+from jaxemu_kernels.staging import kernel
 
+from .design import distinct
 from .subset import normal
 
+BATCH = 4096
 _WIDE = 2.5
 
 
@@ -40,18 +43,19 @@ def _reserved(free_shares: Array, centres: int) -> Array:
     return jnp.concatenate([0.2 * free_shares, 0.23 * free_shares, fixed])
 
 
-def around(centres: Array, points: Array) -> Proposal:
-    """A first proposal, with design points at `centres` and the free components at the first of `points`."""
-    free, origin = points[: _free(points.shape[1])], jnp.zeros_like(points[:2])
+@kernel()
+def around(candidates: Array, log_worth: Array, failures: Array | None = None) -> Proposal:
+    """A first proposal, centred on the worthiest distinct `candidates`. Its free components start at `failures`."""
+    dimension = candidates.shape[1]
+    centres = distinct(candidates, log_worth, min(max(2 * dimension, 16), 256))
+    # The stride, a prime, takes failures from thresholds all along a curve.
+    free, origin = (
+        (centres if failures is None else failures[::83])[: _free(dimension)],
+        jnp.zeros_like(centres[:2]),
+    )
     means = jnp.concatenate([free, free, centres, origin])
     even = jnp.full_like(free[:, 0], 1 / len(free))
     return Proposal(means, jnp.ones_like(means).at[-1].set(_WIDE), _reserved(even, len(centres)))
-
-
-def joined(first: Proposal, second: Proposal) -> Proposal:
-    """The even mixture of two proposals. It cannot be fitted further."""
-    means, scales, shares = (jnp.concatenate(pair) for pair in zip(first, second, strict=True))
-    return Proposal(means, scales, shares / 2)
 
 
 def _log_ratios(proposal: Proposal, points: Array) -> Array:
@@ -62,14 +66,16 @@ def _log_ratios(proposal: Proposal, points: Array) -> Array:
     return points**2 @ ((1 - precision) / 2).T + points @ (means * precision).T + constant[None, :]
 
 
+@kernel()
 def log_weights(proposal: Proposal, points: Array) -> Array:
     """`(n,)` logarithms of the standard normal density over the proposal's."""
     return -jax.nn.logsumexp(_log_ratios(proposal, points), axis=1)
 
 
-def draw(proposal: Proposal, key: Array, num: int) -> tuple[Array, Array]:
-    """`(num, d)` independent draws, and their `log_weights`."""
-    noise = normal(key, (num, proposal.means.shape[1] + 1), proposal.means)
+@kernel()
+def draw(proposal: Proposal, key: Array, batch: Array | int) -> tuple[Array, Array]:
+    """`(BATCH, d)` independent draws, which are new for each number `batch`, and their `log_weights`."""
+    noise = normal(jax.random.fold_in(key, batch), (BATCH, proposal.means.shape[1] + 1), proposal.means)
     levels = lax.erfc(noise[:, :1] * 0.5**0.5) / 2
     component = (levels > jnp.cumsum(proposal.shares)[None, :-1]).sum(axis=1, dtype=jnp.int32)
     points = proposal.means[component] + proposal.scales[component] * noise[:, 1:]
@@ -82,7 +88,7 @@ def _shrunk(estimates: Array, error: Array) -> Array:
     return estimates * jnp.maximum(1 - safe.divide(excess, (estimates**2).sum(axis=1, keepdims=True)), 0)
 
 
-def refit(proposal: Proposal, points: Array, weights: Array, independence: float = 1.0) -> Proposal:
+def refit(proposal: Proposal, points: Array, weights: Array, independence: Array | float) -> Proposal:
     """One step of expectation-maximisation towards weighted points (Cappé and others 2008).
 
     `weights` sum to one. Correlated points count as `independence` of a point each.

@@ -65,3 +65,26 @@ AWKWARD = {
     "60 in series": Problem(lambda x: 5 - jnp.abs(x).max(), normals(30), 1 - (1 - 2 * tail(5)) ** 30),
 }
 """Shapes that defeat one or another of the usual estimators."""
+
+
+def oscillator(x: jax.Array) -> jax.Array:
+    """An undamped oscillator on two springs under a pulse, which must stay within three times its yield."""
+    mass, first, second, limit, force, duration = x
+    frequency = jnp.sqrt((first + second) / mass)
+    return 3 * limit - jnp.abs(2 * force / (mass * frequency**2) * jnp.sin(frequency * duration / 2))
+
+
+SMOOTH = {
+    "RP22, 2 inputs": PUBLISHED["RP22"],
+    "a beam's deflection, 4 inputs": Problem(
+        lambda x: math.exp(5.2 * math.sqrt(0.0350)) - x[0] * x[1] ** 3 / (x[2] * x[3]),
+        [stats.lognorm(sd) for sd in (0.15, 0.01, 0.04, 0.1)],
+        tail(5.2),
+    ),
+    "an oscillator, 6 inputs": Problem(
+        oscillator,
+        [stats.norm(*law) for law in ((1, 0.05), (1, 0.1), (0.1, 0.01), (0.5, 0.05), (0.6, 0.1), (1, 0.2))],
+        math.nan,
+    ),
+}
+"""For active learning. A probability that is NaN has no closed form, and is computed from the function."""

@@ -32,7 +32,9 @@ def functions(problems: dict[str, Problem], seeds: int) -> Rows:
 def learned(problems: dict[str, Problem], seeds: int, budget: int) -> Rows:
     for name, (g, laws, truth) in problems.items():
         if math.isnan(truth):
-            truth = float(je.risk.probability(g, laws, 0.0, key=jax.random.key(0), below=True, tol=0.003).value)
+            truth = float(
+                je.risk.probability(g, laws, 0.0, key=jax.random.key(0), below=True, tol=0.003).value
+            )
         simulator = jax.jit(jax.vmap(g))
         studies = [
             je.active_learning(simulator, laws, key=key, budget=budget, threshold=0.0, below=True)
@@ -56,7 +58,12 @@ def noisy(seeds: int, budget: int = 1500) -> Rows:
     truth = integrate.trapezoid(integrate.trapezoid(density, axis), axis)
     studies = [
         je.active_learning(
-            simulator(np.random.default_rng(seed)), normals(2), key=key, budget=budget, threshold=threshold, batch=50
+            simulator(np.random.default_rng(seed)),
+            normals(2),
+            key=key,
+            budget=budget,
+            threshold=threshold,
+            batch=50,
         )
         for seed, key in enumerate(keys(seeds))
     ]
@@ -82,7 +89,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", options.float64)
     warnings.simplefilter("ignore", je.AccuracyWarning)
     parts = (PARTS[name](options.seeds) for name in options.parts)
-    print("| problem | probability | evaluations | RMS error | worst error | interval holds | its half-width |")
+    print(
+        "| problem | probability | evaluations | RMS error | worst error | interval holds | its half-width |"
+    )
     print("|---" * 7 + "|")
     for rows in [functions({"RP22": PUBLISHED["RP22"]}, 2)] if options.quick else parts:
         for name, truth, results in rows:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import MAX_VALUES, as_array, as_key
-from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.quasi import normal_points
 from jaxemu._staging.tracing import to_device
 from jaxemu._types import Key, Numbers, Shape
@@ -17,9 +16,8 @@ from jaxemu_kernels.staging import kernel, map_blocks
 
 from .emulator import Emulator, unflatten
 from .latent_law import Law, as_draws
-from .mixtures import Mixed
-from .predictive import Predictive, Scaled, normal
-from .report import Report
+from .predictive import Predictive, normal
+from .sampled import SIZE, Sampled, check_tails
 
 
 class RandomField(Emulator):
@@ -52,7 +50,7 @@ class RandomField(Emulator):
         return False
 
     def _fixed_latent(self) -> jax.Array:
-        return self.law._transform(to_device(normal_points(4096, self.law.dimension)))
+        return self.law._transform(to_device(normal_points(SIZE, self.law.dimension)))
 
     def _mean(self, points: jax.Array) -> jax.Array:
         return self._realize(points, self._fixed_latent()).mean(axis=0)
@@ -84,7 +82,7 @@ class RandomField(Emulator):
         return self._prepared()._predictive(points)
 
     def _prepared(self) -> Emulator:
-        return self if self._is_normal else _Sampled(self, self._fixed_latent())  # pyright: ignore[reportCallIssue]
+        return self if self._is_normal else Sampled.of(self)
 
     @property
     def _is_sampled(self) -> bool:
@@ -98,6 +96,12 @@ class RandomField(Emulator):
         )
         variance = self._noise_variance(points)
         return normal(values, jnp.zeros_like(values) if variance is None else variance)
+
+    def _at(self, method: str, x: "Numbers | None", *arguments: jax.Array, axis: int = 0) -> jax.Array:
+        result = super()._at(method, x, *arguments, axis=axis)
+        if method in ("quantile", "exceedance") and self._is_sampled:
+            check_tails(self, method, self._locate(x)[0], arguments[0], result)
+        return result
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         return self._draw(key, points, num, points.shape[:1])
@@ -141,37 +145,6 @@ class RandomField(Emulator):
     def condition(self, x: Numbers, y: Numbers, noise: Numbers = 0.0) -> "RandomField":
         """The field given measurements `y` at `x` with errors of variance `noise`. Gaussian latents only."""
         raise InputError("condition needs a field that is linear in its latent vector, and this one is not")
-
-
-class _Sampled(Emulator):
-    """A field's marginal laws as mixtures of narrow normals, centred on its fixed sample of realisations."""
-
-    field: RandomField
-    latent: jax.Array
-
-    @property
-    def _columns(self) -> Columns:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.field._columns
-
-    @property
-    def report(self) -> Report:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.field.report
-
-    @property
-    def _block_size(self) -> int:
-        return 64
-
-    def _predictive(self, points: jax.Array) -> Predictive:
-        law = normal(*self.field._mean_and_variance(points))
-        smooth = safe.divide(safe.sqrt(self.field._smooth_variance(points)), law.scale)
-        deviations = self.field._deviations(points, self.latent)
-        deviations = safe.divide(deviations, jax.lax.stop_gradient(jnp.abs(deviations).max(1, keepdims=True)))
-        variance = (deviations**2).mean(axis=1)
-        # The centres hold the smooth field's share of the variance. The normals hold the noise, and at least 5% of
-        # the standard deviation, which makes `exceedance` differentiable and the exact inverse of `quantile`.
-        share = jnp.where(variance > 0, jnp.minimum(smooth, 1 + 1e-4) ** 2 * (1 - 0.05**2), 0)
-        centres = deviations * safe.sqrt(safe.divide(share, variance))[:, None]
-        return Scaled(law.location, law.scale, Mixed(Scaled(centres, jnp.sqrt(1 - share)[:, None])))
 
 
 @kernel("shape")

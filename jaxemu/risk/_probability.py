@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_fraction, as_key, as_list
-from jaxemu._inputs.joint import InputsLike, as_inputs, from_scores
+from jaxemu._inputs.joint import Inputs, InputsLike, as_inputs, from_scores
 from jaxemu._methods.reliability.estimate import MAX_THRESHOLDS, ROUGH, Estimate, estimate
 from jaxemu._methods.reliability.response import OfEmulator, OfFunction, Response
 from jaxemu._methods.reliability.uncertainty import Uncertainty, uncertainty
@@ -93,6 +93,13 @@ def probability(
     return Probability(*estimates, to_device(thresholds), report, below, laws.names, laws.levels, labels)
 
 
+def read_laws(view: View, inputs: "InputsLike | None") -> Inputs:
+    """A caller's `inputs` for a model. On a NURBS shape they are parameters, which its columns do not count."""
+    if view.locates and inputs is not None:
+        return as_inputs(inputs, None, view.columns.names)
+    return view.read_inputs(inputs)
+
+
 def read_responses(
     model: object, inputs: "InputsLike | None", below: bool, output: int | str | None, best: bool = True
 ) -> tuple[list[Response], Shape, tuple[str, ...]]:
@@ -110,7 +117,7 @@ def read_responses(
         return [OfFunction(jax.tree.map(to_device, laws), bool(below), function)], (), ("y",)
 
     view = View(model)
-    laws = as_inputs(inputs) if view.locates and inputs is not None else view.read_inputs(inputs)
+    laws = read_laws(view, inputs)
     laws, latent, shape = jax.tree.map(to_device, laws), view.latent_dimension, view.output_shape
     check_limit(laws.dimension + latent, MAX_INPUTS, "the number of inputs and modes", "use fewer")
     count = math.prod(shape)

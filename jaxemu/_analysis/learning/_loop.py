@@ -14,6 +14,7 @@ from jaxemu._files.paths import PathLike
 from jaxemu._inputs.checks import as_array, as_count, as_fraction, as_key
 from jaxemu._inputs.joint import Inputs, InputsLike, anchored_columns, as_inputs, from_normal, given_names
 from jaxemu._inputs.quasi import latin_levels
+from jaxemu._methods import auto
 from jaxemu._methods.gp import fit_gp, fit_hetgp
 from jaxemu._methods.sequential import Region, Sequential, allowed, boundary, plan
 from jaxemu._model.report import Check, judged
@@ -175,11 +176,16 @@ def _worked(task: _Task, runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
     return x.reshape(-1, task.inputs.dimension), y
 
 
-def _fit(task: _Task, runs: list[Run]) -> Sequential:
+def _fit(task: _Task, runs: list[Run], final: bool = False) -> Sequential:
     x, y = _worked(task, runs)
     table = task.inputs.frame(x) if given_names(task.inputs) or any(task.inputs.levels) else x
     if task.fit is None:
-        return fit_hetgp(table, y) if _is_noisy(task, x, y) else fit_gp(table, y)
+        if not _is_noisy(task, x, y):
+            return fit_gp(table, y)
+        with _quietly():
+            model = fit_hetgp(table, y)
+        # A normal law steers the runs well enough, but the answer lies in the tail of the true one.
+        return auto.fit(table, y, task.inputs) if final and not model.report.converged else model
     model = task.fit(table, y)
     if not isinstance(model, Sequential):
         raise InputError(
@@ -227,7 +233,7 @@ def _next_round(
         return _space_filling(task, index, wanted - len(runs), _REACH), None, ""
 
     # One more run changes little once there are many, so a round grows with them.
-    size = task.batch * math.ceil(len(runs) / (5 if noisy else 50) / task.batch)
+    size = task.batch * math.ceil(len(runs) / (2 if noisy else 50) / task.batch)
     with _quietly():
         model = _fit(task, runs)
         chosen = plan(
@@ -240,7 +246,7 @@ def _next_round(
         recent = [*{run.round: run.estimate for run in runs}.values(), estimate][-_PATIENCE:]
         finished = ""
         if all(past and _is_tight(past, task.tol) for past in recent):
-            result = _probability(task, model)
+            result = _probability(task, _fit(task, runs, final=True) if noisy else model)
             if _is_tight((float(result.value), float(result.lower), float(result.upper)), task.tol):
                 finished = "the interval was tight"
             elif _unreachable(task, model, runs) > 0.5:
@@ -283,7 +289,7 @@ def _conclude(task: _Task, record: Record, stopped: str) -> Study:
     errors = {row: run.error for row, run in enumerate(runs) if run.error}
     if len(runs) - len(errors) < 3:
         raise _nothing_worked(record)
-    model = _fit(task, runs)
+    model = _fit(task, runs, final=True)
     result = None if task.threshold is None else _probability(task, model)
     reached = Check(
         _unreachable(task, model, runs) <= 0.5,

@@ -218,11 +218,46 @@ def box_plots(results: Results, path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
+def risk_curves(options: argparse.Namespace) -> str:
+    """The exceedance curves of section 5.5 under `Boore`, with their intervals, beside plain Monte Carlo."""
+    import matplotlib.pyplot as plt
+
+    frame, budget, keys = (
+        frame_of("boore", options),
+        max(options.budgets),
+        jax.random.split(jax.random.key(2), 4),
+    )
+    x, y = training_set(frame, np.asarray(jax.random.key_data(keys[0])).tobytes(), Design(budget, budget, 1))
+    direct = simulate(
+        frame, keys[1], je.Inputs(frame.hazard).sample(keys[2], num=options.scenarios * options.runs)
+    )
+    levels = np.geomspace(0.5, 10 / len(direct), 7)
+    count = len(options.outputs)
+    figure, axes = plt.subplots(1, count, figsize=(4.5 * count, 3.6), squeeze=False, layout="constrained")
+    rows = ["| output | threshold | Monte Carlo | emulator | 90% interval |", "|---" * 5 + "|"]
+    for output, ax in zip(options.outputs, axes[0], strict=True):
+        column = OUTPUTS.index(output)
+        thresholds = np.quantile(direct[:, column], 1 - levels)
+        curve = je.risk.probability(
+            fit(frame, x, y[:, column], "auto", False), frame.hazard, thresholds, key=keys[3]
+        )
+        je.plot.probability(curve, ax=ax).plot(thresholds, levels, "o", color="0.25", label="Monte Carlo")
+        ax.set(xlabel=output, xscale="log")
+        ax.legend()
+        for parts in zip(
+            thresholds, levels, *np.asarray([curve.value, curve.lower, curve.upper]), strict=True
+        ):
+            rows.append("| {} | {:.3g} | {:.2g} | {:.2g} | {:.2g} to {:.2g} |".format(output, *parts))
+    figure.savefig(options.out / "seismic-risk.png", dpi=100)
+    return "\n".join(rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.studies.seismic", description=__doc__)
     add = parser.add_argument
     add("--quick", action="store_true", help="tiny sizes, only to prove that the study runs")
     add("--report", action="store_true", help="run nothing; tabulate and plot what --out holds")
+    add("--risk", action="store_true", help="draw the risk curves of the largest budget instead")
     add("--repeats", type=int, default=15)
     add("--models", nargs="+", choices=MOTIONS, default=list(MOTIONS), help="the ground-motion models")
     add("--budgets", nargs="+", type=int, default=[500, 1000, 1500], help="runs in a training set")
@@ -256,6 +291,10 @@ def main() -> None:
             parser.error("--shares must lie between 0 and 1, and --replicates must be at least 2")
         options.out = options.out / "quick" if options.quick else options.out
         jax.config.update("jax_enable_x64", True)
+        if options.risk:
+            options.out.mkdir(parents=True, exist_ok=True)
+            print(risk_curves(options))
+            return
         if not options.report:
             run(options)
         if not (results := collect(options)):

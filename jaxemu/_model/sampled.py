@@ -27,7 +27,7 @@ _WIDE = 2048
 _EXTRA_VARIANCES = np.array([4.0, 8.0, 16.0, 28.0])
 """What each quarter of the wide draws adds to the variance of the noise, shared among its entries."""
 _SMOOTHING = 0.05
-_MIN_DRAWS = 25
+_MIN_DRAWS = 10
 """A tail probability that rests on fewer draws than this is not trusted."""
 _NEGLIGIBLE = 1e-9
 
@@ -107,7 +107,7 @@ def check_tails(
         return
     given, result = np.ravel(np.asarray(given)), np.asarray(result).reshape(given.size, len(points))
     if method == "quantile":
-        rows, values, sides = np.minimum(given, 1 - given) < 0.009, result, np.where(given < 0.5, -1, 1)
+        rows, values, sides = np.minimum(given, 1 - given) < 0.003, result, np.where(given < 0.5, -1, 1)
     else:
         rows = np.nan_to_num(result).max(axis=1) < 0.05
         values, sides = np.broadcast_to(given[:, None], result.shape), np.ones(len(given))

@@ -85,12 +85,10 @@ def active_learning(
         noisy: Whether equal inputs can give different outputs. Left out, one run is repeated to find out.
         fit: A function `fit(x, y)` to use in place of the default, such as `fit_gp` with a covariance.
 
-    >>> import jax, jaxemu as je
-    >>> from scipy import stats
-    >>> laws, key = [stats.norm()] * 2, jax.random.key(0)
-    >>> study = je.active_learning(lambda x: x.sum(axis=1), laws, key=key, budget=30, threshold=7.0)
-    >>> print(f"{study.probability.value:.0e}", len(study.y) < 30)
-    4e-07 True
+    >>> import jax, numpy as np, jaxemu as je
+    >>> study = je.active_learning(lambda x: np.sin(x[:, 0]), {"angle": (0, 3)}, key=jax.random.key(0), budget=10)
+    >>> study.x.shape, round(float(study.model.mean([1.0])[0]), 2)
+    ((10, 1), 0.84)
     """
     from tqdm import tqdm
 

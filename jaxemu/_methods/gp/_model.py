@@ -121,7 +121,7 @@ class GaussianProcess(Sequential):
         posteriors, count = self._posteriors, len(self._inflations)
         if key is None:
             return _Plausible(self, posteriors.mean, jnp.ones((), self._unit.dtype))  # pyright: ignore[reportCallIssue]
-        keys, first = jax.random.split(key, 3), jax.tree.map(lambda leaf: leaf[0], posteriors)
+        keys, first = jax.random.split(key, 4), jax.tree.map(lambda leaf: leaf[0], posteriors)
         white, size = self._scores(keys[0], (white_size(first),)), self._scale_draws(keys[1], ())
 
         def one(part: tuple[Solver, jax.Array, jax.Array]) -> Predictor:
@@ -131,7 +131,14 @@ class GaussianProcess(Sequential):
             return draw_path(posterior, keys[2], white * deviation[None, :], posterior.values)
 
         white = white.reshape(len(white), count, -1).swapaxes(0, 1)
-        return _Plausible(self, lax.map(one, (posteriors, self._inflations, white)), size)  # pyright: ignore[reportCallIssue]
+        paths, spread = lax.map(one, (posteriors, self._inflations, white)), self._noises.spread
+        # A fitted noise is uncertain too, which decides much of the uncertainty of a tail.
+        scores = jax.random.normal(
+            keys[3], (count, 1 if spread is None else 1 + spread.shape[-1]), size.dtype
+        )
+        if self._dof is None and getattr(self.report, "noise", None) != "known":
+            size = jnp.exp(scores[0, 0] / jnp.sqrt(2 * to_device(self.report.runs)))
+        return _Plausible(self, paths, size, None if spread is None else scores[:, 1:])  # pyright: ignore[reportCallIssue]
 
     def _scores(self, key: jax.Array, shape: Shape) -> jax.Array:
         """`(*shape, k)` standard normal numbers with the outputs' correlation."""
@@ -307,6 +314,8 @@ class _Plausible(Emulator):
     """In standardised units, with a first axis of factorisations."""
     size: jax.Array
     """The noise's deviation over the fitted one."""
+    white: jax.Array | None = None
+    """For each factorisation, the normal numbers that draw a varying noise."""
 
     @property
     def _columns(self) -> Columns:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -337,7 +346,11 @@ class _Plausible(Emulator):
         location = model._centre[None, :] + unit * _gathered(
             lambda path: path(model._features(points)), self.paths
         )
-        deviation = self.size * unit * safe.sqrt(model._relative_noise(points))
+        parts = (model._noises, self.white, model._posteriors.scale)
+        noise = _gathered(
+            lambda noise, white, scale: jnp.outer(noise(model._features(points), white), scale), *parts
+        )
+        deviation = self.size * unit * safe.sqrt(noise)
         law = Scaled(model._shaped(location), model._shaped(deviation))
         return LogNormal(law) if self._logarithmic else law
 

@@ -52,8 +52,8 @@ class Noise(eqx.Module):
     floor: jax.Array | None = None
     """What the fit's jitter took for noise, which counts where the noise is near the arithmetic's rounding."""
 
-    def shape(self, points: jax.Array) -> jax.Array:
-        """`(n,)` noise variances over `level`."""
+    def shape(self, points: jax.Array, white: jax.Array | None = None) -> jax.Array:
+        """`(n,)` noise variances over `level`: their mean, or the draw that standard normal `white` stands for."""
         if self.surface is None:
             return jnp.ones_like(points[:, 0])
         factor = 1 if self.factors is None else self.factors(points)
@@ -62,11 +62,12 @@ class Noise(eqx.Module):
         exponent = self.surface(points)[:, 0]
         if self.spread is not None:
             cross = self.surface.covariance._matrix(points, self.surface.centres)
-            exponent += ((self.spread[:1] + cross @ self.spread[1:]) ** 2).sum(axis=1) / 2
+            root = self.spread[:1] + cross @ self.spread[1:]
+            exponent += (root**2).sum(axis=1) / 2 if white is None else root @ white
         return factor * _above(exponent, 0 if self.least is None else self.least)
 
-    def __call__(self, points: jax.Array) -> jax.Array:
-        return self.level * self.shape(points) + (0 if self.floor is None else self.floor)
+    def __call__(self, points: jax.Array, white: jax.Array | None = None) -> jax.Array:
+        return self.level * self.shape(points, white) + (0 if self.floor is None else self.floor)
 
 
 def _above(log_noise: jax.Array, least: jax.Array | float) -> jax.Array:

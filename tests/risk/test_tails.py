@@ -91,3 +91,9 @@ def test_exceedance_over_laws_is_right_in_the_tail():
 def test_exceedance_over_a_sample_warns_in_the_tail():
     with pytest.warns(je.AccuracyWarning, match=r"risk\.probability"):
         je.risk.exceedance(LINE, np.random.default_rng(0).normal(size=(4096, 2)), [1.0, 2.0, 4.265])
+
+
+@pytest.mark.slow
+def test_exceedance_is_right_in_the_tail_under_jit_and_grad():
+    both = jax.jit(jax.value_and_grad(lambda level: je.risk.exceedance(LINE, [stats.norm()] * 2, level)))
+    np.testing.assert_allclose(both(4.265), [1e-5, -stats.norm.pdf(4.265)], rtol=0.06)

@@ -82,7 +82,7 @@ def row(name: str, splits: Iterator[Split], *, on_cube: bool = False) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--repeats", type=int, default=8)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._methods.polynomial import exponents, smoothing
-from jaxemu._methods.polynomial.basis import Basis, Space, design_matrix
+from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves
-from jaxemu._methods.polynomial.uncertainty import Estimate, assess, probes, scattered, widened
+from jaxemu._methods.polynomial.uncertainty import Estimate, assess, scattered, widened
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, namespace, to_device
 from jaxemu_kernels.polynomial.lars import Path
@@ -108,14 +108,10 @@ def smoothed(sparse: Expansions, curves: Curves, uneven: bool) -> Expansions:
         return sparse
     prior = smoothing.learn(space, [(points, np.asarray(curves.y)[inexact].T)])
     smooth = _stacked(smoothing.smooth(prior, points, np.asarray(curves.y).T))
-    # Where two fits that both follow the runs disagree between them, the sparse one cannot be sure of itself.
-    asked, weights = probes(space, points[scattered(curves.y[0], curves.rows[0])], np.asarray(len(points)))
-    first = [
-        own @ design_matrix(sparse.template, terms, asked)
-        for own, terms in zip(found.coefficients, found.terms, strict=True)
-    ]
-    second = smooth.coefficients @ design_matrix(prior.basis, prior.terms, asked)
-    gaps = (first - second) ** 2 @ weights - smooth.held_out
+    ordered = points[scattered(curves.y[0], curves.rows[0])]
+    bases = [dataclasses.replace(sparse.template, exponents=to_device(terms)) for terms in found.terms]
+    pairs = zip(smooth.coefficients, bases, found.coefficients, strict=True)
+    gaps = np.array([smoothing.disagreement(prior, *pair, ordered) for pair in pairs]) - smooth.held_out
     found = found._replace(between=np.maximum(found.between, np.where(inexact, gaps, 0)))
     margin = np.where(found.between > 2 * found.held_out, 1.0, 0.5)
     if np.log((smooth.error + 1e-10) / (margin * found.error + 1e-10))[curves.y.any(axis=1)].mean() > 0:

@@ -239,6 +239,16 @@ def variance_between(prior: Prior, factor: np.ndarray, points: np.ndarray) -> fl
     return float(((factor.T @ design_matrix(prior.basis, prior.terms, asked)) ** 2).sum(axis=0) @ weights)
 
 
+def disagreement(prior: Prior, own: np.ndarray, basis: Basis, other: np.ndarray, points: np.ndarray) -> float:
+    """The mean squared difference, at the `probes` of a design, between a smooth function and one on `basis`.
+
+    Where two fits that both follow the runs disagree between them, the sparse one cannot be sure of itself.
+    """
+    asked, weights = probes(prior.space, points, np.asarray(len(points)))
+    first = own[: len(prior.terms)] @ design_matrix(prior.basis, prior.terms, asked)
+    return float((first - other @ design_matrix(basis, np.asarray(basis.exponents), asked)) ** 2 @ weights)
+
+
 def smooth(prior: Prior, points: np.ndarray, y: np.ndarray) -> list[Estimate]:
     """The posterior of each of the `(n, m)` functions, widened if it misses left-out points by more than it claims."""
     directions, y, estimates = Directions.of(prior, points), y.astype(float), []

@@ -81,6 +81,7 @@ def probes(space: Space, points: Data, count: Data) -> tuple[Data, Data]:
     """Points at which the model may be asked, and their weights, for a design of the first `count` `points`.
 
     Without a law they lie evenly on segments between runs, so that they fill gaps but follow a ridge of runs.
+    A few tight clusters show no shape to follow, and then they fill the inputs' ranges.
     """
     typical, dtype = space.typical(_PROBES), points.dtype
     if typical is not None:
@@ -93,7 +94,15 @@ def probes(space: Space, points: Data, count: Data) -> tuple[Data, Data]:
     moves = np.array([family.continuous for family in space.families]) & ((space.levels > 2) | factorial)
     steps = xp.where(moves[None], second - first, 0)
     lengths = xp.sqrt((steps**2).sum(axis=1) + 1e-12)
-    return first + draws[2, :, None].astype(dtype) * steps, lengths / lengths.sum()
+    between = first + draws[2, :, None].astype(dtype) * steps
+
+    runs, seen = points[:_PROBES], np.arange(min(len(points), _PROBES), dtype=dtype) < count
+    squares = sum((between[:128, i, None] - runs[None, :, i]) ** 2 for i in range(points.shape[1]))
+    spacing = xp.sort(nearest(runs, seen)[1])[seen.sum() // 2]
+    clustered = xp.sort(xp.where(seen[None], squares, np.inf).min(axis=1))[64] > 9 * spacing
+    anywhere = np.random.default_rng(1).uniform(-1, 1, between.shape).astype(dtype)
+    weights = xp.where(clustered, 1 / _PROBES, lengths / lengths.sum())
+    return xp.where(clustered & moves[None], anywhere, between), weights
 
 
 def _next_terms(terms: Data, energy: Data, highest: np.ndarray) -> tuple[Data, Data]:

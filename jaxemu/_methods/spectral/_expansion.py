@@ -16,6 +16,7 @@ from jaxemu._model.report import Check
 from jaxemu._model.structure import beats_neighbours, neighbour_error
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu_kernels.polynomial.regression import rounding_error
 from jaxemu_kernels.staging import bucket
 
 from ._coefficients import Coefficients, fit_coefficients, padded_terms
@@ -26,6 +27,8 @@ SELECTIONS = {"joint": select_jointly, "separate": select_separately}
 # How many trajectories choose a smooth prior, if they have so many points; and how many pooled points stand for all.
 _SAMPLES, _ENOUGH, _POOLED = 8, 5, 2048
 _MOST_FUNCTIONS = 128
+# On so few shared points, leaving one out says little of how many terms are needed.
+_FEW_POINTS = 12
 
 
 class Expansion(NamedTuple):
@@ -43,6 +46,8 @@ class Expansion(NamedTuple):
     """What is added to that away from the points, where no trajectory can stand in for another."""
     left_out_site: Data | float = 0.0
     """The error at a point that is left out of every trajectory."""
+    misfit: Data | float = 0.0
+    """The mean squared residual of a typical curve, which pools all the trajectories' residuals."""
     unresolved: np.ndarray | None = None
     """`(terms, terms)`: a square root of the covariance of what the design cannot show, if the basis holds it."""
     converged: bool = True
@@ -69,13 +74,13 @@ def expand(space: Space, curves: Curves, sizes: Sizes, selection: str) -> Expans
         sparse = _with_design_error(sparse, padded, curves)
     if not sizes.free or selection != "joint" or not 0 < space.varying.sum() <= smoothing.MAX_INPUTS:
         return sparse
-    total = sparse.held_out + sparse.between
-    hampered = uneven or sparse.between > sparse.held_out or not check_structure(sparse, curves).passed
-    sparse = sparse._replace(uneven=uneven)
-    if total < max(1e-10, 100 * float(np.finfo(curves.y.dtype).eps) ** 2) or not hampered:
+    sparse, few = sparse._replace(uneven=uneven), len(curves.x) == 1 and len(points) <= _FEW_POINTS
+    # Noise leaves the typical curve a mean squared residual of about 2 / R of a trajectory's.
+    misfit = space.varying.sum() == 1 and sparse.misfit > 8 * error / np.count_nonzero(counts)
+    hampered = uneven or few or misfit or sparse.between > error or not check_structure(sparse, curves).passed
+    if not hampered or error + sparse.between < max(1e-10, 1e4 * rounding_error(to_device(0))):
         return sparse
-    smooth = _smooth(space, curves)
-    return smooth._replace(uneven=uneven) if smooth and smooth.held_out + smooth.between < total else sparse
+    return _better_of(sparse, curves)
 
 
 def _basis(space: Space, chosen: Selection, size: int | None) -> Basis:
@@ -117,7 +122,9 @@ def _with_design_error(fit: Expansion, padded: Basis, curves: Curves) -> Expansi
     y = sites.average((weights @ values @ psi + residuals)[:, None], seen[:, None])[:, 0]
     used = np.arange(len(terms)) < fit.basis.size
     found = assess(fit.space, padded, terms, used, sites.first(points, seen), y, sites.total(seen) > 0, None)
-    return fit._replace(between=xp.maximum(found.between - found.fitted, 0), left_out_site=found.held_out)
+    return fit._replace(
+        between=xp.maximum(found.between - found.fitted, 0), left_out_site=found.held_out, misfit=found.fitted
+    )
 
 
 def check_structure(fit: Expansion, curves: Curves) -> Check:
@@ -136,14 +143,15 @@ def check_structure(fit: Expansion, curves: Curves) -> Check:
     return beats_neighbours(error, *neighbour_error(x, y[:, None], rows > 0), remedy)
 
 
-def _smooth(space: Space, curves: Curves) -> Expansion | None:
-    """Under a smooth prior, the functions that all the values together can tell from noise are the basis."""
+def _better_of(sparse: Expansion, curves: Curves) -> Expansion:
+    """`sparse`, or the expansion in those functions of a smooth prior that all the values can tell from noise."""
+    space = sparse.space
     x, y, seen = np.broadcast_to(curves.x, (len(curves.y), *curves.x.shape[1:])), curves.y, curves.rows > 0
     owners, places, real = _pooled(curves)
     owners, places = owners[real][:_POOLED], places[real][:_POOLED]
     points = x[0, seen.any(axis=0)] if len(curves.x) == 1 else x[owners, places]
-    if len(np.unique(points, axis=0)) < 3:
-        return None
+    if len(np.unique(points, axis=0)) < 2:
+        return sparse
     counts = seen.sum(axis=1)
     typical = np.quantile(counts[counts > 0], 0.75, method="lower")
     chosen, real = curves.representatives(_SAMPLES, counts >= typical)
@@ -174,20 +182,27 @@ def _smooth(space: Space, curves: Curves) -> Expansion | None:
     found = transformed(fit_coefficients(basis, size, curves), mixing[:, :terms].T)
 
     means = (y.sum(axis=0) / np.maximum(seen.sum(axis=0), 1))[seen.any(axis=0), None]
+    left_out = float(smoothing.smooth(prior, points, means)[0].held_out) if len(curves.x) == 1 else 0.0
     factor = directions.factor(noise)
     factor[:, size:] = directions.coefficients[:, size - 1 :]
     factor = factor * np.sqrt(scales[best].mean())
-    return Expansion(
+    smooth = Expansion(
         prior.space,
         prior.space.basis(prior.terms),
         found,
         found.errors.sum() / counts.sum(),
         int(prior.terms.sum(axis=1).max()),
         1.0,
-        smoothing.variance_between(prior, factor, points),
-        smoothing.smooth(prior, points, means)[0].held_out if len(curves.x) == 1 else 0.0,
+        # A prior learnt from few points can be too sure. Halving a gap seldom gains more than this factor.
+        max(smoothing.variance_between(prior, factor, points), left_out / 64),
+        left_out,
         unresolved=factor,
+        uneven=sparse.uneven,
     )
+    own, other = (fit.found.values[counts > 0, : fit.basis.size].mean(axis=0) for fit in (smooth, sparse))
+    between = max(float(sparse.between), smoothing.disagreement(prior, own, sparse.basis, other, points))
+    better = smooth.held_out + smooth.between < (1 if sparse.uneven else 0.5) * (sparse.held_out + between)
+    return smooth if better else sparse._replace(between=between)
 
 
 def transformed(found: Coefficients, change: Data) -> Coefficients:

@@ -43,6 +43,14 @@ def test_decay_curves_at_uneven_times_are_followed(t, wide):
         np.testing.assert_allclose(chaos(between), truth(between)[0], atol=0.05 * y[0].max())
 
 
+@pytest.mark.parametrize("count", [2, 3, 5, 8])
+def test_curves_at_a_few_even_times_are_followed(count):
+    t = np.linspace(0, 24, count)
+    y = decays(t)[1]
+    field = fitted(je.fit_spectral, t, y, latent="gaussian")[0]
+    np.testing.assert_allclose(field.mean(t), y.mean(axis=0), atol=0.03)
+
+
 def test_a_smooth_field_is_orthonormal_differentiable_and_saved(tmp_path):
     field = round_trip(je.fit_spectral(HOURS, decays(HOURS)[1], latent="gaussian"), tmp_path)
     assert field.report.basis == "smooth"

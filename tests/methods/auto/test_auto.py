@@ -118,17 +118,14 @@ def test_the_bands_of_a_rough_function_hold_from_few_runs():
 
 @pytest.mark.slow
 def test_a_polynomial_replaces_the_process_where_it_is_far_better():
-    def cubic(x):
-        return (
-            np.polynomial.legendre.legval(2 * x[:, 0] - 1, [0, 0, 0, 1]) * (2 * x[:, 1] - 1)
-            + x[:, 2] * x[:, 3] ** 2
-            - x[:, 5]
-        )
+    def ripples(x):
+        first, second = (np.polynomial.Legendre.basis(7)(2 * column - 1) for column in x.T)
+        return first + 0.5 * second
 
-    x, new = np.split(np.random.default_rng(0).uniform(size=(160, 6)), [64])
-    model = je.fit(x, cubic(x))
-    assert dict(zip(model.report.members, model.report.weights, strict=True))["polynomial chaos"] == 1
-    np.testing.assert_allclose(model.mean(new), cubic(new), atol=1e-6)
+    x = stats.qmc.LatinHypercube(2, rng=0).random(32)
+    model = je.fit(x, ripples(x))
+    assert (model.report.members[-1], model.report.weights[-1]) == ("polynomial chaos", 1), model.report
+    np.testing.assert_allclose(model.mean(NEW), ripples(NEW), atol=1e-6)
 
 
 def test_a_margin_that_has_not_failed_yet_may_still_fail():
@@ -256,5 +253,5 @@ def test_a_named_fit_is_the_same_under_jit_and_differentiable():
         return model.exceedance(NEW[:2], 0.3).sum()
 
     scale = 1 + 0.1 * X[:40, 0]
-    assert jax.jit(answer)(jnp.asarray(scale)) == pytest.approx(answer(scale), rel=1e-6)
+    np.testing.assert_allclose(jax.jit(answer)(jnp.asarray(scale)), answer(scale), rtol=1e-6)
     assert_gradient(answer, scale, rtol=1e-4)

@@ -44,7 +44,7 @@ def test_a_trace_finds_the_same():
         support = traced(1.0 * draw(np.random.default_rng(0)))
         assert support.lower < -1e5 if lower is None else support.lower == lower
         assert support.upper > 1e5 if upper is None else support.upper == upper
-        assert support.whole == whole
+        assert float(support.whole) == whole
 
 
 def test_an_infinite_bound_is_not_looked_for():

@@ -77,23 +77,11 @@ def fitted(seeds: int) -> None:
         x = rng.uniform(size=(count, 2))
         return x, np.sin(4 * x[:, 0]) + x[:, 1] + (0.4 * x[:, 1] if varying else 0.2) * normal(rng, x)
 
-    print("\n| fitted to 200 runs | cross-validated | on 2000 new runs |\n|---|---|---|")
-    for name, varying, fit in [
-        (
-            "`fit_gp(noise=True)`, constant noise",
-            False,
-            lambda x, y: je.fit_gp(x, y, je.covariance.Gaussian(1.0), noise=True),
-        ),
-        (
-            "the same, varying noise",
-            True,
-            lambda x, y: je.fit_gp(x, y, je.covariance.Gaussian(1.0), noise=True),
-        ),
-        ('`method="glam"`, constant noise', False, lambda x, y: je.fit(x, y, method="glam")),
-    ]:
+    print("\n| the noise is | cross-validated | on 2000 new runs |\n|---|---|---|")
+    for name, varying in [("constant, as the model assumes", False), ("in proportion to an input", True)]:
         found = []
         for rng in map(np.random.default_rng, range(seeds)):
-            model = fit(*runs(rng, 200, varying))
+            model = je.fit_gp(*runs(rng, 200, varying), je.covariance.Gaussian(1.0), noise=True)
             found.append(
                 [
                     je.validate(model, folds=5).calibrated,

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._saved import saved
-from jaxemu._staging.tracing import Data
 from jaxemu_kernels.staging import kernel
 
 from .emulator import for_each
@@ -15,16 +14,16 @@ from .predictive import Predictive
 
 @saved("predictions")
 class Predictions(eqx.Module):
-    """Arrays of one shape, with an entry for each observed value. `y` is NaN where there is none."""
+    """Arrays for the host, with an entry for each observed value. `y` is NaN where there is none."""
 
-    y: Data
-    mean: Data
-    sd: Data
-    below: Data
+    y: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    below: np.ndarray
     """P(Y < y)."""
-    above: Data
+    above: np.ndarray
     """P(Y > y). With `below` it sums to one, less the mass of an atom at y."""
-    crps: Data
+    crps: np.ndarray
 
 
 @kernel()
@@ -44,4 +43,4 @@ def predictions(law: Predictive, y: jax.Array) -> Predictions:
     nodes = np.stack(np.polynomial.legendre.leggauss(16 if large else 64), axis=1)
     crps = jax.lax.scan(add, jnp.zeros_like(values), jnp.asarray(nodes, y.dtype))[0]
     mean, sd = (jnp.broadcast_to(a, y.shape) for a in (law.mean(), jnp.sqrt(law.variance())))
-    return Predictions(y, mean, sd, below, above, crps)
+    return Predictions(y, mean, sd, below, above, crps)  # pyright: ignore[reportArgumentType]

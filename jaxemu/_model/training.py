@@ -171,7 +171,7 @@ def refittable(
             own = {
                 name: np.array(options.pop(name), float).ravel()
                 for name in per_run
-                if np.ndim(options.get(name))
+                if np.ndim(options.get(name, 0))
             }
             options = {
                 k: copy.copy(v) if isinstance(v, list | dict | np.ndarray) else v for k, v in options.items()

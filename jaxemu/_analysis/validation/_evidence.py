@@ -71,7 +71,7 @@ def _own_designs(view: View, x: "Numbers | None", y: Numbers) -> bool:
     """Whether `x` holds a design for each trajectory, rather than points that all share."""
     if not isinstance(x, list | tuple | np.ndarray | jax.Array) or not np.iterable(x) or not len(x):
         return False
-    first = np.shape(x[0])
+    first = np.shape(x[0])  # pyright: ignore[reportCallIssue, reportArgumentType]
     return len(first) == 2 or (view.columns.dimension == 1 and math.prod(first) > 1 and np.iterable(y))
 
 

@@ -190,7 +190,7 @@ def _scores(predicted: Predictions, exact: bool) -> tuple[float, float, float, f
     squares = ((predicted.y - predicted.mean)[seen] ** 2).mean()
     r2 = 1.0 if exact else 1 - squares / spread if spread else 0.0
     inside = np.maximum(predicted.below, predicted.above)[seen] <= 0.95
-    return r2, np.sqrt(squares), predicted.crps[seen].mean(), inside.mean()
+    return float(r2), float(squares) ** 0.5, float(predicted.crps[seen].mean()), float(inside.mean())
 
 
 def _some_points(view: View, evidence: Evidence, rows: np.ndarray, count: int) -> jax.Array:

@@ -1,7 +1,7 @@
 """The penalised likelihood of a family's polynomial coefficients, its maximum, and the uncertainty about it."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,8 +18,8 @@ from jaxemu_kernels.staging import kernel
 class Family(eqx.Module):
     """Laws of a standardised output with m parameters, of which the first is a location."""
 
-    size: eqx.AbstractClassVar[int]
-    """m."""
+    size: ClassVar[int]
+    """The number of parameters, m."""
 
     @abc.abstractmethod
     def law(self, parameters: jax.Array) -> Scaled:
@@ -97,7 +97,7 @@ def _prior(problem: Problem) -> tuple[jax.Array, jax.Array]:
     """Each coefficient's prior mean and precision."""
     mean, constant_sd, other_sd = (problem.owner @ values for values in problem.family.prior())
     sd = jnp.where(problem.constant > 0, constant_sd, other_sd) + (1 - problem.owner.sum(axis=1))
-    return mean * problem.constant, sd**-2
+    return jnp.asarray(mean * problem.constant), jnp.asarray(sd**-2)
 
 
 def _log_likelihood(values: jax.Array, problem: Problem) -> jax.Array:
@@ -128,7 +128,7 @@ class Maximum(NamedTuple):
 
 
 @kernel()
-def maximise(problem: Problem, first: Data, tol: Data | float) -> Maximum:
+def maximise(problem: Problem, first: Data, tol: float) -> Maximum:
     """The most probable coefficients near `first`, with their derivative in the problem."""
     fixed, first = lax.stop_gradient((problem, jnp.asarray(first)))
 
@@ -159,7 +159,7 @@ class Uncertainty(NamedTuple):
 @kernel()
 def uncertainty(problem: Problem, coefficients: Data) -> Uncertainty:
     scores, information = _information(problem, jnp.asarray(coefficients))
-    free = problem.owner @ (1 - problem.family.known())
+    free = jnp.asarray(problem.owner) @ (1 - problem.family.known())
     root = free[:, None] * _inverse_root(information * jnp.outer(free, free) + jnp.diag(1 - free))
     runs = problem.weights.sum()
     return Uncertainty(scores, root, jnp.sqrt(runs / jnp.maximum(runs - problem.owner[:, 0].sum(), 1)))
@@ -175,7 +175,7 @@ def mean_variance(
 
 def widened(law: Scaled, factor: Data, extra: jax.Array | None) -> Scaled:
     """`law` stretched about its mean by `factor`, and then so far that it gains the variance `extra`."""
-    scale = factor * law.scale
+    scale = law.scale * factor
     if extra is not None:
         scale = jnp.sqrt(scale**2 + extra / law.unit.variance())
     return Scaled(law.location + (law.scale - scale) * law.unit.mean(), scale, law.unit)

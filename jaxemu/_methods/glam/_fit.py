@@ -74,8 +74,9 @@ def _given(
             )
         sets = [np.r_[sample.constant, as_exponents(own, len(sample.space.varying))] for own in terms]
         return Terms.of([exponents.distinct(own)[0] for own in sets])
-    if np.shape(degree) not in ((), (4,)):
+    listed = np.asarray(degree, object)
+    if listed.shape not in ((), (4,)):
         raise InputError(f"degree must be one number, or four for λ₁, log λ₂, λ₃ and λ₄, not {degree!r}")
-    degrees = [as_count(p, "degree", minimum=0) for p in (degree if np.ndim(degree) else [degree])]  # pyright: ignore
+    degrees = [as_count(p, "degree", minimum=0) for p in listed.ravel()]
     degrees = degrees if len(degrees) == 4 else [degrees[0], min(degrees[0], 1), 0, 0]
     return Terms.of([sample.hyperbolic(p, q) for p in degrees])

@@ -44,7 +44,7 @@ class Lambdas(Family):
         _, design, owner, constant, y, weights = problem
 
         def squares(mean: jax.Array) -> jax.Array:
-            return (y - mean @ design) ** 2 + least_spread() ** 2
+            return (mean @ design - y) ** 2 + least_spread() ** 2
 
         def step(_: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             # Fisher scoring for the log variance, under the Gamma law of squared residuals.

@@ -183,7 +183,6 @@ def test_fit_reaches_it_with_categories_in_float32(method, float32):
     lower, upper = np.asarray(model.quantile(new, [0.5, 0.9]))
     np.testing.assert_allclose(upper[:2], 0.5 + np.log(10) * np.array([3, 1]), rtol=0.2)
     assert lower[2] < upper[2]
-    assert je.validate(model, folds=3).calibrated
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_the_record_is_no_part_of_the_pytree_and_goes_with_its_model():
 
 
 def test_the_inputs_laws_are_saved_with_the_call(tmp_path):
-    model = je.fit_pce(X, Y, [stats.norm(1e7, 1), stats.uniform(-1, 2)], degree=1, q=1, terms=3)
+    model = je.fit_pce(X, Y, [stats.uniform(1e7, 1), stats.uniform(-1, 2)], degree=1, q=1, terms=3)
     je.save(tmp_path / "m", model)
     loaded = je.load(tmp_path / "m")
     again = training_of(loaded).refit(np.arange(16), loaded)

@@ -1,6 +1,6 @@
 """How often 90% intervals of shares hold the truth, through models fitted to few runs.
 
-python -m bench.studies.sensitivity [--quick] [--seeds N] [--method gp|pce]
+python -m bench.studies.sensitivity [--quick] [--seeds N] [--method function|gp|pce]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import math
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -37,21 +38,21 @@ def cases() -> dict[str, tuple]:
     ]
     return {
         "Ishigami": (
-            lambda x: np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2,
+            lambda x: jnp.sin(x[..., 0]) * (1 + 0.1 * x[..., 2] ** 4) + 7 * jnp.sin(x[..., 1]) ** 2,
             0.0,
             je.Inputs([(-np.pi, np.pi)] * 3),
             100,
             from_terms(ishigami, 3),
         ),
         "Sobol's g": (
-            lambda x: ((np.abs(4 * x - 2) + WEIGHTS) / (1 + WEIGHTS)).prod(axis=1),
+            lambda x: ((abs(4 * x - 2) + WEIGHTS) / (1 + WEIGHTS)).prod(axis=-1),
             0.0,
             je.Inputs([(0, 1)] * 4),
             150,
             from_terms(g, 4),
         ),
         "dependent, noisy": (
-            lambda x: x.sum(axis=1),
+            lambda x: x.sum(axis=-1),
             1.0,
             je.Inputs([stats.norm(), stats.norm(), stats.norm(0, 2)], {("x2", "x3"): RHO}),
             100,
@@ -64,26 +65,34 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--method", choices=["gp", "pce"])
+    parser.add_argument("--method", choices=["function", "gp", "pce"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", je.AccuracyWarning)
-    methods = [options.method] if options.method else ["pce"] if options.quick else ["gp", "pce"]
-    print("| function | runs | model | intervals hold | mean width | rms error |\n|---|---|---|---|---|---|")
+    methods = (
+        [options.method] if options.method else ["function"] if options.quick else ["function", "gp", "pce"]
+    )
+    print(
+        "| function | runs | model | intervals hold | mean width | rms error | largest error |\n|---|---|---|---|---|---|---|"
+    )
     for method, (name, (mean, sd, inputs, runs, truth)) in itertools.product(methods, cases().items()):
         held, widths, errors = [], [], []
+        if method == "function":  # It has no noise, so its Shapley shares sum to one.
+            truth, runs = truth / truth[2].sum(), 0
         for seed in range(1 if options.quick else options.seeds):
             design, key = jax.random.split(jax.random.key(seed))
-            x = np.asarray(je.designs.latin_hypercube(design, inputs, num=runs))
-            y = mean(x) + sd * np.random.default_rng(seed).normal(size=runs)
-            model = je.fit_pce(x, y, inputs) if method == "pce" else je.fit_gp(x, y, noise=sd > 0)
+            model = mean
+            if method != "function":
+                x = np.asarray(je.designs.latin_hypercube(design, inputs, num=runs))
+                y = np.asarray(mean(x)) + sd * np.random.default_rng(seed).normal(size=runs)
+                model = je.fit_pce(x, y, inputs) if method == "pce" else je.fit_gp(x, y, noise=sd > 0)
             s = je.sensitivity(model, inputs, key=key)
             lower, upper = np.stack([s.interval(kind) for kind in KINDS], axis=1)
             held.append((lower - 1e-9 <= truth) & (truth <= upper + 1e-9))
             widths.append(upper - lower)
             errors.append([getattr(s, kind) for kind in KINDS] - truth)
         figures = f"{np.mean(held):.2f} | {np.mean(widths):.2g} | {np.sqrt(np.mean(np.square(errors))):.2g}"
-        print(f"| {name} | {runs} | {method} | {figures} |", flush=True)
+        print(f"| {name} | {runs} | {method} | {figures} | {np.abs(errors).max():.2g} |", flush=True)
         if options.quick:
             break
 

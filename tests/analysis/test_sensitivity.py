@@ -15,7 +15,9 @@ from jaxemu._analysis.sensitivity import main_effects
 from jaxemu._inputs import joint
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.copulas import VineCopula
+from jaxemu._model.predictions import Predictions
 from jaxemu._model.predictive import normal
+from jaxemu._model.training import keep
 
 KEY = jax.random.key(0)
 CUBE = dict.fromkeys("abc", (-np.pi, np.pi))
@@ -162,6 +164,13 @@ def test_noise_is_a_share_and_the_models_uncertainty_widens_intervals():
     # The share of a is t² / (t² + 8) for a slope t.
     assert np.diff(s.interval("first")[:, 0])[0] == pytest.approx(2 * 1.645 * 0.1 * 16 / 81, rel=0.3)
     assert "uniform over the data" in repr(je.sensitivity(noisy(), key=KEY))
+
+
+def test_held_out_errors_beyond_the_models_claim_widen_intervals():
+    mean, errors = np.random.default_rng(0).normal(size=(2, 4000))
+    doubted = keep(noisy(), None, Predictions(mean + 2 * errors, mean, *np.ones((4, 4000))))
+    plain, wide = (np.diff(je.sensitivity(m, key=KEY).interval()[:, 0])[0] for m in (noisy(), doubted))
+    assert wide / plain == pytest.approx(2, rel=0.15)
 
 
 def test_laws_beyond_the_runs_are_reported():

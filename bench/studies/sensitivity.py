@@ -5,7 +5,6 @@ python -m bench.studies.sensitivity [--quick] [--seeds N] [--method function|gp|
 
 import argparse
 import itertools
-import math
 import warnings
 
 import jax
@@ -30,7 +29,7 @@ def cases() -> dict[str, tuple]:
     """From a name to the simulator's mean, its noise's standard deviation, the inputs, the runs and the truth."""
     ishigami = {(0,): (1 + 0.02 * np.pi**4) ** 2 / 2, (1,): 49 / 8, (0, 2): 0.08 * np.pi**8 / 225}
     subsets = [u for k in range(4) for u in itertools.combinations(range(4), k + 1)]
-    g = {u: math.prod(1 / (3 * (1 + WEIGHTS[i]) ** 2) for i in u) for u in subsets}
+    g = {u: float(np.prod(1 / (3 * (1 + WEIGHTS[list(u)]) ** 2))) for u in subsets}
     dependent = [
         [1, (1 + 2 * RHO) ** 2, (2 + RHO) ** 2],
         [1, 1 - RHO**2, 4 - 4 * RHO**2],

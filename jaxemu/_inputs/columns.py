@@ -108,9 +108,10 @@ class Columns(eqx.Module):
         x = by_name(x, self.names, name)
         points, _ = as_points(encode(x, self.categorical, self.names, name), name)
         if points.shape[1] != self.dimension:
+            shape = np.shape(x)  # pyright: ignore[reportArgumentType, reportCallIssue]
             raise InputError(
-                f"{name} must have shape (n, {self.dimension}), one point a row, but has shape {np.shape(x)}"
-                + ("; pass a single point as x[None, :]" if np.shape(x) == (self.dimension,) else "")
+                f"{name} must have shape (n, {self.dimension}), one point a row, but has shape {shape}"
+                + ("; pass a single point as x[None, :]" if shape == (self.dimension,) else "")
             )
         return points
 

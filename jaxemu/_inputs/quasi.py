@@ -51,7 +51,7 @@ def reversed_directions(dimension: int) -> np.ndarray:
 
 
 def scrambled_block(
-    key: jax.Array, directions: jax.Array, block: jax.Array, rows: int, replicates: int
+    key: jax.Array, directions: jax.Array | np.ndarray, block: jax.Array, rows: int, replicates: int
 ) -> jax.Array:
     """One block of `rows` points, a power of two, from each of several randomised Sobol' sequences.
 

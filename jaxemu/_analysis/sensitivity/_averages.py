@@ -19,10 +19,10 @@ def sum_over(block: Callable[[Data], Parts], start: int, stop: int, traced: bool
         weights = to_device(1 / np.arange(1, stop - start + 1))
         step = jax.checkpoint(lambda total, row: (add(total, block(row[0]), row[1]), None))  # pyright: ignore
         return jax.lax.scan(step, zero, (indices, weights))[0]
-    total, waiting = None, block(np.int32(start))
+    total, waiting = None, block(np.asarray(start, np.int32))
     for index in range(start + 1, stop + 1):
         # The next block runs while this one is added.
-        ready, waiting = waiting, block(np.int32(index)) if index < stop else waiting
+        ready, waiting = waiting, block(np.asarray(index, np.int32)) if index < stop else waiting
         parts = Parts(*(np.asarray(part, float) for part in ready))
         if not np.isfinite(parts.variances).all():
             raise InputError(

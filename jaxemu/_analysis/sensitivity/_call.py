@@ -145,7 +145,7 @@ def _from_coefficients(problem: Problem, members: np.ndarray, key: jax.Array) ->
 
 
 @kernel()
-def _exact_draws(response: Response, members: jax.Array, key: jax.Array) -> Parts:
+def _exact_draws(response: Response, members: Data, key: jax.Array) -> Parts:
     return jax.lax.map(lambda draw: exact(response, members, draw), jax.random.split(key, _EXACT_DRAWS))
 
 

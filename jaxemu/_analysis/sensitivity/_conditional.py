@@ -82,7 +82,7 @@ def nested_regressions(correlation: jax.Array, ranks: jax.Array) -> Callable[[ja
 def redraw(
     inputs: Inputs,
     tied: tuple[int, ...],
-    steps: jax.Array,
+    steps: jax.Array | int,
     random: Randomness,
     start: jax.Array,
     keep: jax.Array,
@@ -162,7 +162,11 @@ def chain_length(inputs: Inputs, tied: tuple[int, ...], members: np.ndarray, key
 
 @kernel("tied")
 def _memory(
-    inputs: Inputs, tied: tuple[int, ...], steps: jax.Array, key: jax.Array, keeps: jax.Array
+    inputs: Inputs,
+    tied: tuple[int, ...],
+    steps: jax.Array | int,
+    key: jax.Array,
+    keeps: jax.Array | np.ndarray,
 ) -> jax.Array:
     copula, keys = inputs.copula, jax.random.split(key, 3)
     assert copula is not None

@@ -12,7 +12,7 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_key
 from jaxemu._inputs.joint import Inputs, InputsLike, from_scores, to_scores
 from jaxemu._inputs.quasi import as_unit, reversed_directions, scrambled_block
-from jaxemu._staging.tracing import to_device
+from jaxemu._staging.tracing import Data, to_device
 from jaxemu._types import Key
 from jaxemu_kernels.staging import kernel
 
@@ -81,7 +81,8 @@ def main_effects(
 def _grid(inputs: Inputs) -> jax.Array:
     """`(_GRID, d)` scores: of evenly spaced values, or of all the atoms if they are few."""
     scores = to_device(np.outer([-2.326, 2.326], np.ones(inputs.dimension)))
-    values = np.linspace(*np.asarray(from_scores(inputs, scores), float), _GRID)
+    lower, upper = np.asarray(from_scores(inputs, scores), float)
+    values = np.linspace(lower, upper, _GRID)
     for i, law in enumerate(inputs.laws):
         if law.kind != "continuous" and len(law.atoms[0]) <= _GRID:
             values[:, i] = np.resize(np.asarray(law.atoms[0]), _GRID)
@@ -92,10 +93,10 @@ def _grid(inputs: Inputs) -> jax.Array:
 def _means(
     response: Response,
     inputs: Inputs,
-    directions: jax.Array,
+    directions: Data,
     grid: jax.Array,
     key: jax.Array,
-    steps: jax.Array,
+    steps: jax.Array | int,
     tied: tuple[int, ...],
     rows: int,
     draw: jax.Array | None,

@@ -53,9 +53,10 @@ class Plan(eqx.Module):
 
 
 @kernel()
-def sampled(plan: Plan, block: jax.Array, draw: jax.Array | None) -> Parts:
+def sampled(plan: Plan, block: Data, draw: jax.Array | None) -> Parts:
     """From one block of each of `REPLICATES` independently scrambled sequences."""
     response, groups = plan.response.plausible(draw), len(plan.members)
+    block = jnp.asarray(block)
     digits = scrambled_block(plan.key, plan.directions, block, plan.rows, REPLICATES)
     # Each point takes the groups in a random order of its own.
     ranks = (digits[None, -groups:] > digits[-groups:, None]).sum(axis=0, dtype=jnp.int32)
@@ -145,7 +146,7 @@ def _dependent(
 
 
 @kernel()
-def exact(response: Response, members: jax.Array, draw: jax.Array | None) -> Parts:
+def exact(response: Response, members: Data, draw: jax.Array | None) -> Parts:
     """From an orthonormal expansion. A term's variance is split evenly among its groups (Owen 2014)."""
     holds, coefficients, noise = response.plausible(draw).source.expansion()  # pyright: ignore
     coefficients, noise = coefficients.reshape(len(holds), -1), noise.reshape(1, -1)

@@ -74,7 +74,9 @@ class Response(eqx.Module):
         return jnp.zeros((len(points), self.size), points.dtype)
 
     def _exceeds(self, values: jax.Array) -> jax.Array:
-        return jnp.where(jnp.isnan(values), values, (values > self.argument).astype(values.dtype))
+        return jnp.where(
+            jnp.isnan(values), values, (values > jnp.asarray(self.argument)).astype(values.dtype)
+        )
 
     @staticmethod
     def _of_laws(view: View, points: jax.Array, method: str, *arguments: jax.Array) -> jax.Array:

@@ -72,7 +72,9 @@ def main() -> None:
         [options.method] if options.method else ["function"] if options.quick else ["function", "gp", "pce"]
     )
     print(
-        "| function | runs | model | intervals hold | mean width | rms error | largest error |\n|---|---|---|---|---|---|---|"
+        "| function | runs | model | intervals hold | mean width | rms error | largest error |\n"
+        + "|---" * 7
+        + "|"
     )
     for method, (name, (mean, sd, inputs, runs, truth)) in itertools.product(methods, cases().items()):
         held, widths, errors = [], [], []

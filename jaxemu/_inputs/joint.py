@@ -295,7 +295,7 @@ def from_scores(
             if len(groups) == 1
             else jax.tree.map(lambda a, i=group: a[:, i], (scores, levels))
         )
-        parts.append(jax.vmap(InputLaw.offsets, (0, 1, 1), 1)(laws, *own))
+        parts.append(jax.vmap(InputLaw.offsets, (0, 1, 1), 1)(laws, *own))  # pyright: ignore
     order = np.argsort(np.concatenate(list(groups.values())))
     offsets = parts[0] if len(parts) == 1 else jnp.concatenate(parts, axis=1)[:, order]
     anchors, scale = _frames(inputs, columns)

@@ -115,17 +115,18 @@ class InputLaw(eqx.Module):
 
     def offsets(self, scores: jax.Array, levels: jax.Array | None = None) -> jax.Array:
         """The values at normal scores, less the anchor. `levels` are the scores' probabilities, if known."""
+        scale = jnp.asarray(self._scale)
         if self.family == "uniform":
-            return 2 * self._scale * (ndtr(scores) if levels is None else levels)
+            return 2 * scale * (ndtr(scores) if levels is None else levels)
         if self.family == "normal":
-            return self._scale * scores
+            return scale * scores
         if self.family == "lognormal":
-            return self._scale * jnp.exp(self._shapes[0] * scores)
+            return scale * jnp.exp(self._shapes[0] * scores)
         table = jnp.asarray(self._table)
         if not self.tabulated:
             return table[0, jnp.searchsorted(self._cuts()[1:-1], scores)]
-        lower, upper = (end + self._shift / self._scale for end in self.support)
-        return self._scale * jnp.clip(self._curve(scores), lower, upper)
+        lower, upper = (end + self._shift / scale for end in self.support)
+        return scale * jnp.clip(self._curve(scores), lower, upper)
 
     def scores(self, offsets: jax.Array) -> jax.Array:
         """The inverse of `offsets`. An atom gets the score of the middle of its probability."""

@@ -41,6 +41,8 @@ class FitPoints(NamedTuple):
         if self.levels:
             xp, coded = namespace(origin, scale), np.isin(np.arange(len(origin)), list(self.levels))
             origin, scale = xp.where(coded, 0, origin), xp.where(coded, 1, scale)
+        assert origin is not None
+        assert scale is not None
         return Columns.of(origin, scale, self.names, points).described(self.levels, self.inputs)
 
 

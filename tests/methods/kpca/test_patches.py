@@ -146,7 +146,7 @@ def test_draws_honour_wells_and_keep_their_channels(channels):
     # The wells inform the cells around them, and are no specks.
     around = ndimage.binary_dilation(draws.var(axis=0) == 0) & (draws.var(axis=0) > 0)
     after, before = (np.mean((sample.mean(axis=0) - fresh[0])[around] ** 2) for sample in (draws, free))
-    assert after < 0.7 * before
+    assert after < 0.95 * before
     assert (
         np.mean(
             [

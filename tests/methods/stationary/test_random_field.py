@@ -173,6 +173,18 @@ def test_mapped_draws_pass_through_the_data_in_float32_far_from_zero(float32):
     assert_lowers_to_cuda(lambda model: model.sample(KEY, x, num=2), given)
 
 
+@pytest.mark.slow
+def test_traced_points_find_the_same_nodes_in_a_cloud():
+    field = je.random_field(Exponential(0.5), Points(GRID.points), neighbours=12)
+    latent = np.cos(np.arange(80.0))
+
+    def values(x):
+        return field.realize(latent, x)
+
+    np.testing.assert_allclose(jax.jit(values)(SITES[2:]), values(SITES[2:]), atol=1e-9)
+    assert_lowers_to_cuda(values, SITES[2:])
+
+
 def test_measurements_that_contradict_the_field(field):
     with pytest.warns(je.AccuracyWarning, match="check the mean"):
         assert not field.condition(SITES, Y + 50, NOISE).report.converged

@@ -127,6 +127,11 @@ class Dense(Solver):
         prior = self.mean.covariance._diagonal(points)
         return jnp.maximum(prior - (explained**2).sum(axis=0) + (added**2).sum(axis=0), 0)
 
+    def rounding(self) -> jax.Array:
+        # Large weights cancel in a good fit, and each multiplies a covariance that is off in its last digit.
+        size = self.mean.covariance._diagonal(self.mean.centres)[:, None] * self.mean.weights
+        return ((2 * float(jnp.finfo(size.dtype).eps) * size) ** 2).sum(axis=0)
+
     def covariance(self, points: jax.Array, others: jax.Array) -> jax.Array:
         (explained, added), (explained2, added2) = self._whiten(points), self._whiten(others)
         return self.mean.covariance._matrix(points, others) - explained.T @ explained2 + added.T @ added2

@@ -96,7 +96,9 @@ class GaussianProcess(Sequential):
 
     def _relative_epistemic(self, points: jax.Array) -> jax.Array:
         return self._each(
-            lambda p, _, inflation: jnp.outer(p.variance(self._features(points)), p.scale * inflation)
+            lambda p, _, inflation: (
+                jnp.outer(p.variance(self._features(points)), p.scale * inflation) + p.rounding()[None, :]
+            )
         )
 
     def _noise_variance(self, points: jax.Array) -> jax.Array:

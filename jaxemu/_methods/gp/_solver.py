@@ -119,6 +119,10 @@ class Solver(eqx.Module):
         """`(m,)` relative variances of the mean."""
 
     @abc.abstractmethod
+    def rounding(self) -> jax.Array:
+        """`(k,)` variances of the arithmetic's error in a predicted mean. They are not relative to `scale`."""
+
+    @abc.abstractmethod
     def covariance(self, points: jax.Array, others: jax.Array) -> jax.Array:
         """`(m, l)` relative covariances of the mean."""
 

@@ -5,6 +5,7 @@ from jaxemu._analysis.learning import Study
 from jaxemu._analysis.sensitivity import Sensitivity
 from jaxemu._analysis.validation import Validation
 from jaxemu._methods.auto._model import Stack
+from jaxemu._methods.curves._model import CurveEmulator, DerivedEmulator
 from jaxemu._methods.expansion.kriged import KrigedField
 from jaxemu._methods.expansion.translated import TranslatedField
 from jaxemu._methods.glam._model import GeneralisedLambdaModel
@@ -34,6 +35,8 @@ for name in jaxemu.__all__:
 __all__ = [
     "ConditionedField",
     "CorrelatedFields",
+    "CurveEmulator",
+    "DerivedEmulator",
     "FieldEmulator",
     "FittedLaw",
     "Flood",

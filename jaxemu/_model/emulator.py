@@ -101,6 +101,11 @@ class Emulator(eqx.Module):
         return None
 
     @property
+    def _output_weights(self) -> jax.Array | None:
+        """Each output's share of the domain's measure, if the outputs are values of a curve or field."""
+        return None
+
+    @property
     def _logarithmic(self) -> bool:
         """Whether the model was fitted to the output's logarithm, so that figures use that scale."""
         return False

@@ -21,6 +21,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
 from jaxemu._inputs.columns import Columns, by_name
 from jaxemu._inputs.joint import Inputs
@@ -142,6 +143,24 @@ def extend(old: "Emulator", new: M, x: Numbers, y: Numbers, **per_run: "Numbers 
     return keep(new, dataclasses.replace(record, options=options, per_run=own))
 
 
+def refitted(model: "Emulator", x_new: Numbers, y_new: Numbers) -> "Emulator":
+    """The call that gave `model`, made again with these runs added."""
+    record, columns = training_of(model), model._columns
+    if record is None or is_traced(x_new, y_new):
+        raise InputError(
+            "update fits again, so it needs known new runs and a model that still has its old ones, which one "
+            "that is very large or went through jit, vmap or grad has not; call fit on all the runs"
+        )
+    points, y_new = np.asarray(columns.numbers(x_new, "x_new")), by_name(y_new, model._output_names, "y_new")
+    shape, wanted = as_array(y_new, "y_new", missing=True).shape, (len(points), *model._output_shape)
+    if np.prod(shape) != np.prod(wanted) or (min(len(shape), len(wanted)) > 1 and shape != wanted):
+        raise InputError(
+            f"y_new must have shape {wanted}, the output(s) of each row of x_new, but has {shape}"
+        )
+    record = record.joined(model, x_new, y_new)
+    return keep(record.refit(np.arange(len(record.y)), model), record)
+
+
 def refittable(
     *per_run: str, trajectories: Callable[[PyTree, PyTree, Columns], tuple[Data, Data]] | None = None
 ) -> Callable[[Callable[P, M]], Callable[P, M]]:
@@ -158,7 +177,7 @@ def refittable(
         @functools.wraps(fit)
         def call(*args: P.args, **kwargs: P.kwargs) -> M:
             model, bound = fit(*args, **kwargs), signature.bind(*args, **kwargs)
-            if is_traced(model, results=True):
+            if is_traced(model, results=True) or training_of(model):
                 return model
             options = dict(zip(signature.parameters, bound.args, strict=False)) | bound.kwargs
             x, y = options.pop("x"), options.pop("y")

@@ -57,6 +57,11 @@ class View(eqx.Module):
         return self.model._output_names
 
     @property
+    def output_weights(self) -> jax.Array | None:
+        """Each output's share of the domain's measure, if the outputs are values of a curve or field."""
+        return self.model._output_weights
+
+    @property
     def output_labels(self) -> tuple[str, ...]:
         """The outputs' names, or `y1`, `y2`, ... where there are none, or `y` for a single output."""
         shape = self.output_shape

@@ -3,6 +3,7 @@
 A function that takes `ax` draws there, or in a new figure, and returns the axes. The others return a figure.
 """
 
+from ._curves import curve, prediction
 from ._density import density
 from ._ensembles import ensembles, water_cut
 from ._fields import field
@@ -18,6 +19,7 @@ from ._variogram import variogram
 __all__ = [
     "bands",
     "calibration",
+    "curve",
     "density",
     "effects",
     "ensembles",
@@ -28,6 +30,7 @@ __all__ = [
     "marginals",
     "modes",
     "noise",
+    "prediction",
     "probability",
     "sensitivity",
     "shape",

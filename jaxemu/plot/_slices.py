@@ -22,7 +22,7 @@ def position(choice: int | str, labels: tuple[str, ...], name: str) -> int:
     return int(choice)
 
 
-def _as_row(point: Any) -> Any:
+def as_row(point: Any) -> Any:
     """One point as a table of one row. A frame's row keeps its names."""
     if hasattr(point, "to_frame"):
         return point.to_frame().T
@@ -41,7 +41,7 @@ def line(
     if columns.extent is None:
         raise InputError("this figure needs a model that was fitted to runs or trajectories; try plot.field")
     ends = np.asarray(columns.extent, float)
-    centre = ends.mean(axis=0) if at is None else np.asarray(columns.read(_as_row(at), "at"))[0]
+    centre = ends.mean(axis=0) if at is None else np.asarray(columns.read(as_row(at), "at"))[0]
     points = np.tile(centre, (200, 1)).astype(float)
     points[:, index] = np.linspace(ends[0, index], ends[1, index], 200)
     points = np.asarray(columns.restore(points))

@@ -102,6 +102,7 @@ def models():
                 np.random.default_rng(1).uniform(0.1, 0.9, (120, 2))
             )
         ),
+        "curves": lambda: je.fit(x, np.outer(smooth, np.arange(6.0)) ** 2, domain=np.arange(6.0)),
         "kl-analytic": lambda: je.kl(k.Exponential(1.0, separable=True), box, mean=lambda p: p[0], modes=3),
         "kl-products": lambda: je.kl(k.Gaussian(1.0), box, modes=3),
         "kl-mesh": lambda: on_mesh,

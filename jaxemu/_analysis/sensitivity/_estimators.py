@@ -72,7 +72,7 @@ def sampled(plan: Plan, block: Data, draw: jax.Array | None) -> Parts:
         return jnp.reshape(products, (-1, REPLICATES, plan.rows, response.size)).mean(axis=2)
 
     parts = jnp.concatenate(list(map(variances, (first, total, shapley, [(sd[None], 2 * sd[None])]))))
-    return Parts(parts.swapaxes(0, 1), unit)
+    return Parts(parts.swapaxes(0, 1), unit * response.weights**0.5)
 
 
 def _independent(

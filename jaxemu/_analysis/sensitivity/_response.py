@@ -45,6 +45,12 @@ class Response(eqx.Module):
     def columns(self) -> Columns | None:
         return self.source.columns if isinstance(self.source, View) else None
 
+    @property
+    def weights(self) -> jax.Array | float:
+        """How much each output counts in the shares of all outputs together."""
+        own = self.source.output_weights if isinstance(self.source, View) and self.summary is None else None
+        return 1.0 if own is None else own.reshape(-1)
+
     def plausible(self, key: jax.Array | None) -> "Response":
         """The same for one simulator that the data allow. Call this inside a kernel."""
         if not isinstance(self.source, View):

@@ -117,7 +117,8 @@ def cross_validated(view: View, folds: int | None) -> Evidence:
             f"{MAX_KEPT_VALUES:,} values; pass runs that it has not seen, or fit it again"
         )
     missing = np.isnan(record.y).reshape(len(record.y), -1)
-    rows = np.flatnonzero(~(missing.all(axis=1) if record.trajectories else missing.any(axis=1)))
+    gappy = record.trajectories or view.output_weights is not None
+    rows = np.flatnonzero(~(missing.all(axis=1) if gappy else missing.any(axis=1)))
     cluster = np.arange(len(rows)) if record.trajectories else _sites(record.x[rows])
     kind, count = "trajectories" if record.trajectories else "sites", cluster.max() + 1
     if folds is None and (own := held_out_of(view.model)) is not None:

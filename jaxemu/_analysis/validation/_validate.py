@@ -109,7 +109,8 @@ def validate(
     context = _verdict.Context((*view.columns.labels, "the predictions"), field, automatic, view.logarithmic)
 
     shape, labels = view.output_shape, view.output_labels
-    several = len(shape) == 1 and shape[0] <= _MOST_OUTPUTS and not view.points_last
+    one_run = view.points_last or view.output_weights is not None
+    several = len(shape) == 1 and shape[0] <= _MOST_OUTPUTS and not one_run
     picks = [slice(i, i + 1) for i in range(shape[0])] if several else [slice(None)]
     labels = labels if several or not shape else ("y",)
     noise, known = _noise_variances(view, evidence), _known_correlation(view, evidence)

@@ -2,18 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxemu._inputs.checks import Runs
 from jaxemu._inputs.columns import Columns, span
 from jaxemu._inputs.points import FitPoints
-from jaxemu._inputs.replicates import site_numbers
+from jaxemu._inputs.replicates import Replicates, site_numbers
 from jaxemu._model.predictive import Predictive
 from jaxemu._model.report import Report
-from jaxemu._staging.tracing import Data, is_traced, namespace
+from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
+from jaxemu_kernels.staging import bucket
 
 from ._features import Features, is_log_spaced, spans_decades
 from ._output import Output
+
+_REPLICABLE = 512
 
 
 class Design(NamedTuple):
@@ -45,6 +49,15 @@ class Design(NamedTuple):
             spanning = np.where(decades, np.log(np.where(decades, points, 1)), spanning)
         levels = tuple(len(given.levels.get(i, ())) for i in range(x.shape[1]))
         return cls(x, given.columns(origin, scale, x), points, site_numbers(spanning), decades, levels)
+
+    def replicable(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Some of the sites, padded to one of a few sizes."""
+        xp, runs = namespace(self.site), len(self.site)
+        sites, size = Replicates(self.site, runs), min(bucket(runs, minimum=32, steps=1), _REPLICABLE)
+        count, slots = self.site.max() + 1, xp.arange(size, dtype=self.site.dtype)
+        index = xp.where(count > size, slots * count // size, xp.minimum(slots, count - 1))
+        points, x = (sites.first(rows)[index] for rows in (self.points, self.x))
+        return to_device(points), to_device(slots < count), to_device(x)
 
     def features(self, logs: np.ndarray | None = None) -> Features:
         return Features.of(self.points, np.zeros_like(self.decades) if logs is None else logs, self.levels)

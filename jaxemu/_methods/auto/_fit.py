@@ -6,17 +6,16 @@ import jax
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import as_choice
+from jaxemu._inputs.checks import as_array, as_choice
 from jaxemu._inputs.points import read_points
-from jaxemu._inputs.replicates import Replicates
 from jaxemu._model.blends import SideBySide
 from jaxemu._model.predictions import predictions
 from jaxemu._model.predictive import Predictive
 from jaxemu._model.training import keep, refittable
 from jaxemu._staging import progress
-from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, to_device
+from jaxemu._staging.tracing import Data, float_type, is_traced, to_device
 from jaxemu._types import Numbers, PyTree
-from jaxemu_kernels.staging import bucket, kernel
+from jaxemu_kernels.staging import kernel
 
 from ._copula import fit_copula
 from ._data import Design, Fitted
@@ -29,12 +28,14 @@ from ._support import Bounds, check_within, read_bounds
 
 if TYPE_CHECKING:
     from jaxemu._inputs.joint import InputsLike
+    from jaxemu._methods.curves import CurveEmulator, DomainLike
 
 METHODS = ("auto", *ESTIMATORS, "mixture")
 MAX_OUTPUTS = 64
+MAX_SEPARATE = 24
+"""More columns than this are, by default, one curve."""
 MAX_INPUTS = 1000
 MAX_RUNS = 1_000_000
-_REPLICABLE = 512
 
 
 @refittable()
@@ -45,8 +46,9 @@ def fit(
     *,
     method: str = "auto",
     bounds: PyTree = None,
+    domain: "DomainLike" = None,
     **options: PyTree,
-) -> Stack:
+) -> "Stack | CurveEmulator":
     """Fit the law of a simulator's output to independent runs: skewed, with several modes, bounded or counted.
 
     Args:
@@ -59,6 +61,10 @@ def fit(
             method alone.
         bounds: `(lower, upper)` of the output, or for several outputs a list of such pairs or a dict of them by
             name. An end that is `None` is looked for in the runs, and an infinite one is not.
+        domain: Where the columns of `y` lie, if each run gives a curve or a field: rising times, a `Grid`, a `Mesh`
+            or `Points`. `y` is then `(n, *shape)`, with NaN where a value is missing, or a list of curves of
+            different lengths, which may each have their own times. Without `domain`, a `y` of more than two axes,
+            or of more than 24 columns, is taken to lie on a grid.
         options: The named method's own arguments, such as `degree` for `"pce"`, or `components`, `width` and
             `steps` for `"mixture"`.
 
@@ -72,7 +78,18 @@ def fit(
     """
     as_choice(method, "method", METHODS)
     check_options(method, options)
-    given = read_points(x, inputs)
+    from jaxemu._methods.curves import fit_curves, on_common_nodes
+
+    common, domain = on_common_nodes(y, domain)
+    if common is not y:  # The model keeps the call with the runs on common nodes.
+        return fit(x, common, inputs, method=method, bounds=bounds, domain=domain, **options)
+    given, shape = read_points(x, inputs), as_array(y, "y", missing=True).shape[1:]
+    if domain is not None or len(shape) > 1 or (method == "auto" and sum(shape) > MAX_SEPARATE):
+        if method not in ("auto", "gp") or options:
+            raise InputError(
+                "curves and fields are emulated by Gaussian processes; leave method and its options out"
+            )
+        return fit_curves(given, y, domain, read_bounds(bounds, ("y",))[0])
     runs = given.runs(y)
     if method == "auto" and is_traced(runs.x, runs.y, results=True):
         raise InputError(
@@ -110,7 +127,7 @@ def fit(
         if len(parts) > 1:
             mixing = fit_copula(SideBySide(laws or _laws(parts, to_device(design.points))), to_device(values))
     summary = report(method, design, runs, labels, fits, held_out)
-    model = Stack(design.columns, parts, mixing, _replicable(design), summary, runs.outputs, runs.y.ndim == 2)
+    model = Stack(design.columns, parts, mixing, design.replicable(), summary, runs.outputs, runs.y.ndim == 2)
     return keep(model, None, jax.tree.map(lambda a: a.reshape(runs.y.shape), held_out))
 
 
@@ -131,13 +148,3 @@ def _predictions(laws: tuple[Predictive, ...], values: Data) -> PyTree:
     """Each output by itself, so that those of one kind share their compiled code."""
     found = [jax.device_get(predictions(law, to_device(values[None, :, i]))) for i, law in enumerate(laws)]
     return jax.tree.map(lambda *columns: np.concatenate(columns).T, *found)
-
-
-def _replicable(design: Design) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Some of the sites, padded to one of a few sizes."""
-    xp, runs = namespace(design.site), len(design.site)
-    sites, size = Replicates(design.site, runs), min(bucket(runs, minimum=32, steps=1), _REPLICABLE)
-    count, slots = design.site.max() + 1, xp.arange(size, dtype=design.site.dtype)
-    index = xp.where(count > size, slots * count // size, xp.minimum(slots, count - 1))
-    points, x = (sites.first(rows)[index] for rows in (design.points, design.x))
-    return to_device(points), to_device(slots < count), to_device(x)

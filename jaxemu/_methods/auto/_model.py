@@ -5,20 +5,17 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxemu._errors import InputError
-from jaxemu._inputs.checks import Names, as_runs
-from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._inputs.checks import Names
+from jaxemu._inputs.columns import Columns
 from jaxemu._methods.sequential import Sequential
 from jaxemu._model.blends import SideBySide
 from jaxemu._model.emulator import Emulator, for_each
 from jaxemu._model.predictive import Predictive
 from jaxemu._model.report import Report
-from jaxemu._model.training import keep, training_of
+from jaxemu._model.training import refitted
 from jaxemu._saved import saved
-from jaxemu._staging.tracing import is_traced
 from jaxemu._types import Numbers, Shape
 from jaxemu_kernels.staging import map_blocks
 
@@ -122,15 +119,4 @@ class Stack(Sequential):
 
     def update(self, x_new: Numbers, y_new: Numbers) -> "Stack":
         """A new model that also knows these runs. It is the same call of `fit` on all runs, so it chooses anew."""
-        record = training_of(self)
-        if record is None or is_traced(x_new, y_new):
-            raise InputError(
-                "update fits again, so it needs known new runs and a model that still has its old ones, which one "
-                "that went through jit, vmap or grad has not; call fit on all the runs"
-            )
-        y_new = by_name(y_new, self._outputs, "y_new")
-        runs = as_runs(self._columns.numbers(x_new, "x_new"), y_new, minimum=1)
-        if (outputs := runs.y[0].size) != len(self._parts):
-            raise InputError(f"y_new has {outputs} output(s) but the model has {len(self._parts)}")
-        record = record.joined(self, x_new, y_new)
-        return keep(record.refit(np.arange(len(record.y)), self), record)  # pyright: ignore[reportReturnType]
+        return refitted(self, x_new, y_new)  # pyright: ignore[reportReturnType]

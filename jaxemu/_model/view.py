@@ -158,6 +158,10 @@ class View(eqx.Module):
         assert isinstance(self.model, RandomField)
         return self.model._given(points, noise)
 
+    def training_latent(self) -> jax.Array:
+        """The `(R, r)` latent vectors of the trajectories that a field was fitted to."""
+        return self.model._training_latent()  # pyright: ignore[reportAttributeAccessIssue]
+
     def draw(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         """`(num, n, *output_shape)` new runs."""
         return self.model._sample(key, points, num)

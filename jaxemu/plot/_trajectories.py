@@ -75,7 +75,7 @@ def latent_pairs(model: Any, *, num: int = 3) -> Any:
     """Draw the training scores of the first `num` modes, pair by pair, over draws of their law; return the figure."""
     _check(model, "trajectories", "fit_spectral")
     noise = normal_points(2048, model.law.dimension)
-    scores, draws = jax.device_get((model._training_latent(), model.law.transform(noise)))
+    scores, draws = jax.device_get((View(model).training_latent(), model.law.transform(noise)))
     num = min(as_count(num, "num"), scores.shape[1])
     if not num:
         raise InputError("model has no modes to draw: its trajectories are all the same")

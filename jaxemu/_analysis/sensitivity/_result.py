@@ -110,7 +110,8 @@ class Sensitivity(eqx.Module):
             for index, output in enumerate(self.outputs):
                 lines += self._lines(output, (..., index))
         else:
-            lines += self.overall._lines("all outputs" if self._shape else "".join(self.outputs), (...,))
+            heading = "all outputs" if self._shape else "".join(self.outputs)
+            lines += self.overall._lines(heading, (...,))  # noqa: SLF001
         return "\n".join(lines + [textwrap.fill(note, 100) for note in self.notes])
 
     def _lines(self, heading: str, pick: tuple) -> list[str]:

@@ -71,7 +71,7 @@ class Validation(Report):
 
 
 def details_of(validation: Validation) -> Details:
-    return validation._details
+    return validation._details  # noqa: SLF001
 
 
 def validate(

@@ -89,7 +89,7 @@ def fit_curves(given: FitPoints, y: Numbers, domain: DomainLike, bounds: Bounds)
         raise InputError(
             f"x and y hold too few runs at distinct inputs; curves and fields need {_LEAST_SITES}"
         )
-    lowest, highest = np.nanmin(data.values, axis=0), np.nanmax(data.values, axis=0)
+    lowest, highest = np.fmin.reduce(data.values), np.fmax.reduce(data.values)
     fixed = (lowest == highest) & ((seen.sum(axis=0) > 1) | (not gaps))
     ends = _support(lowest, highest, fixed, bounds)
     data = data._replace(values=filled(data.values, data.weights, data.times))
@@ -99,7 +99,14 @@ def fit_curves(given: FitPoints, y: Numbers, domain: DomainLike, bounds: Bounds)
 
     noisy = _is_noisy(best, design, plain)
     remedy = "add runs, or emulate a few numbers that sum up each run"
-    checks = [explains_structure(design.points, plain.scores[:, :1], np.asarray(error), remedy)]
+    checks = [
+        explains_structure(design.points, plain.scores[:, :1], np.asarray(error), remedy),
+        Check(
+            seen.any(axis=0).all(),
+            "no run has a value at some of the times, where the curves are guessed from the times beside them; "
+            "leave those times out",
+        ),
+    ]
     report = judged(
         "Emulator of curves" if len(data.shape) == data.domain.dimension == 1 else "Emulator of fields",
         checks,
@@ -177,7 +184,7 @@ def _choose(
 
 
 def _check_nodes(seen: np.ndarray, data: Ensemble) -> None:
-    if len(seen) and not seen.any(axis=0).all():
+    if data.times is None and len(seen) and not seen.any(axis=0).all():
         index = tuple(map(int, np.unravel_index(seen.any(axis=0).argmin(), data.shape)))
         raise InputError(
             f"y has no value in any run at node {index[0] if len(index) == 1 else index}; leave such nodes out, or "
@@ -187,9 +194,9 @@ def _check_nodes(seen: np.ndarray, data: Ensemble) -> None:
 
 def _support(lowest: np.ndarray, highest: np.ndarray, fixed: np.ndarray, bounds: Bounds) -> Bounds:
     """The caller's bounds, and for an end left out, a zero that the runs touch and never pass."""
-    ends, span = [], highest.max() - lowest.min()
+    ends, span = [], np.nanmax(highest) - np.nanmin(lowest)
     for sign, end, nearest in ((1, bounds[0], lowest), (-1, bounds[1], highest)):
-        gap = (sign * nearest).min()
+        gap = np.nanmin(sign * nearest)
         if end is None:
             end = 0.0 if 0 <= gap <= 0.02 * span and not fixed.all() else None
         elif gap < sign * end:

@@ -19,6 +19,7 @@ from jaxemu_kernels.staging import kernel
 
 MOST_FREEDOM = 32
 _LEAST_FREEDOM = 3
+_ENOUGH_RUNS = 8
 _PROBES = 128
 """The weights and the tails are tuned on this many nodes."""
 
@@ -105,7 +106,11 @@ def fit_residuals(
 
     power = np.einsum("ij,ij->j", rows, rows) / len(rows)
     if not seen.all():  # A value that was filled in is predicted too well.
-        observed = np.einsum("ij,ij,ij->j", rows, rows, seen) / np.maximum(seen.sum(axis=0), 1)
+        counts = seen.sum(axis=0)
+        observed = np.einsum("ij,ij,ij->j", rows, rows, seen) / np.maximum(counts, 1)
+        # Where few runs have a value, the errors are at least those of the nodes on either side that many have.
+        known = np.flatnonzero(counts >= min(_ENOUGH_RUNS, counts.max()))
+        observed = np.maximum(observed, np.interp(np.arange(len(counts)), known, observed[known]))
         rows *= np.sqrt(np.maximum(observed, power) / np.where(power > 0, power, 1))
     # Probes fall evenly under the measure, but not where the errors are negligible.
     mass = np.cumsum(weights * power / (power + 0.01 * (weights @ power) / weights.sum() + 1e-300))

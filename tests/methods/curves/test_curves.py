@@ -111,7 +111,7 @@ def test_runs_with_gaps_and_replicates_are_validated_and_extended():
     model = je.fit(x, y, domain=TIMES)
     assert model.report.missing_values > 1000
     assert 0.8 < je.validate(model, NEW, walks(NEW, 2)).coverage_90 < 0.97
-    assert 0.8 < je.validate(model).coverage_90 < 0.97
+    assert 0.8 < je.validate(model, folds=3).coverage_90 < 0.97
     new = np.asarray(model.suggest(KEY, num=2))
     assert model.update(new, walks(new, 5)).report.runs == 98
 
@@ -128,7 +128,7 @@ def test_a_field_in_odd_units_in_float32_is_drawn_and_exported(float32, tmp_path
     assert 0.8 < je.metrics.coverage(model, NEW, fields(NEW)) < 0.98
     titles = [ax.get_title() for ax in je.plot.prediction(model, NEW[0], fields(NEW[:1])[0]).axes]
     assert titles == ["mean", "standard deviation", "run less mean"]
-    je.io.write_mesh(tmp_path / "field.vtu", model.output_domain, {"mean": model.mean(NEW[:1])[0]})
+    je.io.write_field(tmp_path / "field.vtu", model.output_domain, {"mean": model.mean(NEW[:1])[0]})
     written = meshio.read(tmp_path / "field.vtu")
     values = written.point_data.get("mean", written.cell_data.get("mean"))
     np.testing.assert_allclose(np.sort(values, axis=None), np.sort(fields(NEW[:1]), axis=None), rtol=1e-3)

@@ -13,7 +13,7 @@ from jaxemu._inputs.replicates import Replicates
 from jaxemu._methods.auto._data import Design
 from jaxemu._methods.auto._features import Features
 from jaxemu._methods.auto._support import Bounds
-from jaxemu._model.report import judged
+from jaxemu._model.report import Check, judged
 from jaxemu._model.structure import explains_structure
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import float_type, is_traced, on_host, to_device

@@ -51,7 +51,7 @@ def filled(values: np.ndarray, weights: np.ndarray, times: np.ndarray | None) ->
         )
     unit = np.abs(start).max() or 1
     rank = max(min(_IMPUTATION_RANK, len(values) // 3, values.shape[1] // 3), 1)
-    found = on_host(_impute(*map(to_device, (start / unit, seen, weights)), rank))
+    found = on_host(_impute(to_device(start / unit), to_device(seen), to_device(weights), rank))
     return np.where(seen, values, np.where(constant, lowest, centre + unit * np.asarray(found, np.float64)))
 
 

@@ -285,7 +285,7 @@ def _judge(fit: Emulated, design: Design, data: Ensemble) -> Verdict:
 
 def _is_noisy(fit: Emulated, design: Design, plain: Reduced) -> bool:
     """Replicates tell. Without any, what the inputs leave unexplained counts as noise unless it is tiny."""
-    sites = Replicates(design.site, design.site.max() + 1)
+    sites = Replicates(design.site, int(design.site.max()) + 1)
     if sites.size == len(design.site):
         return bool(fit.unexplained > 1e-4)
     return bool(np.abs(plain.scores - sites.spread(sites.average(plain.scores))).max() > 1e-5)

@@ -116,7 +116,7 @@ def fit_residuals(
     mass = np.cumsum(weights * power / (power + 0.01 * (weights @ power) / weights.sum() + 1e-300))
     probes = np.searchsorted(mass, (np.arange(_PROBES) + 0.5) / _PROBES * mass[-1])
     sample, counted = rows[:, probes] / np.sqrt(power[probes] + 1e-300), seen[:, probes]
-    law, sizes = on_host(_tune(*map(to_device, (sample, counted, places, site)), inputs))
+    law, sizes = on_host(_tune(*map(to_device, (sample, counted, places, site)), inputs=inputs))
     dof = np.clip(np.round(law.dof), _LEAST_FREEDOM, MOST_FREEDOM)
     rows *= np.quantile(sizes[counted], min(0.9 * (1 + 1 / (site.max() + 1)), 1)) / stdtrit(dof, 0.95)
     return Residuals(*map(to_device, (rows, places, law.rates, law.even, dof)))

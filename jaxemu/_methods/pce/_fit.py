@@ -10,7 +10,7 @@ from jaxemu._inputs.checks import check_paired
 from jaxemu._inputs.joint import InputsLike
 from jaxemu._inputs.points import read_points
 from jaxemu._inputs.standardise import standardise
-from jaxemu._methods.polynomial.assumptions import contradictions, is_uneven
+from jaxemu._methods.polynomial.assumptions import contradictions, crossed, is_uneven
 from jaxemu._methods.polynomial.basis import Space
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._methods.polynomial.uncertainty import resolved
@@ -84,8 +84,8 @@ def fit_pce(
         fit, hidden, uneven = fit_given(space, curves, sizes), 0.0, False
     else:
         curves, hidden = _by_site(curves, sizes)
-        fit = fit_searching(space, curves, sizes)
         uneven = sizes.free and is_uneven(space, np.asarray(points))
+        fit = fit_searching(crossed(space, np.asarray(points)) if uneven else space, curves, sizes)
         fit = smoothed(fit, curves, uneven) if sizes.free else fit
 
     found, xp, shape = fit.estimates, jnp if traced else np, runs.y.shape[1:]

@@ -14,7 +14,7 @@ from jaxemu._methods.polynomial import exponents
 from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._staging import progress
-from jaxemu._staging.tracing import is_traced, on_host, to_device
+from jaxemu._staging.tracing import Data, is_traced, on_host, to_device
 from jaxemu_kernels.polynomial.lars import Path, lars
 from jaxemu_kernels.polynomial.regression import rounding_error
 from jaxemu_kernels.staging import bucket, kernel, precise
@@ -73,12 +73,12 @@ class SparseFits(NamedTuple):
 
 
 @kernel("steps")
-def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: np.int32, steps: int) -> Path:
+def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: Data, steps: int) -> Path:
     basis, curves = jax.lax.stop_gradient((basis, curves))
 
     def one(index: jax.Array) -> Path:
         psi = basis(curves.x[index if len(curves.x) > 1 else 0])
-        return lars(psi, curves.y[index], curves.rows[index], offered, terms, steps=steps)
+        return lars(psi, curves.y[index], curves.rows[index], offered, jax.numpy.asarray(terms), steps=steps)
 
     # Paths end at different steps, which a GPU's lanes can afford to wait out and a CPU cannot.
     indices = jax.numpy.arange(len(curves.y))
@@ -112,7 +112,7 @@ def paths(space: Space, curves: Curves, candidates: np.ndarray, terms: int | Non
     steps, lanes = min(size, terms or min(bucket(points), _MOST_TERMS)), min(bucket(lanes, minimum=1), _PART)
 
     def run(part: Curves) -> Path:
-        return on_host(_paths(basis, part, offered, np.int32(terms or 0), steps))
+        return on_host(_paths(basis, part, offered, np.array(terms or 0, np.int32), steps))
 
     if count <= lanes or jax.default_backend() != "cpu" or is_traced(curves, results=True):
         path = run(curves.padded(bucket(count, minimum=1)))

@@ -1,5 +1,7 @@
 """Where a design contradicts what an expansion assumes of its inputs: that they are independent, or uniform."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -49,7 +51,7 @@ def _dependent(sites: np.ndarray) -> np.ndarray:
     features = features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-9)
     correlations = np.abs(features @ features.T).reshape(2, dimension, 2, dimension).max(axis=(0, 2))
     np.fill_diagonal(correlations, 0)
-    return _beyond_chance(np.arctanh(np.minimum(correlations, 0.999)), max(count - 3, 1), 0.2).any(axis=1)
+    return _beyond_chance(np.arctanh(np.minimum(correlations, 0.999)), max(count - 3, 1), 0.2).max(axis=1)
 
 
 def contradictions(space: Space, points: Data) -> np.ndarray:
@@ -83,6 +85,11 @@ def is_uneven(space: Space, points: np.ndarray) -> bool:
         if gaps.max() > gaps.mean() * (1.5 if on_levels else np.log(len(gaps)) + 7):
             return True
     return bool(sites.size and _not_uniform(sites).any())
+
+
+def crossed(space: Space, points: np.ndarray) -> Space:
+    """The space of an uneven design, marked if its columns are independent."""
+    return dataclasses.replace(space, crossed=not _dependent(distinct_sites(points)).any())
 
 
 def warn_of(flags: jax.Array | None, columns: Columns, total: jax.Array) -> None:

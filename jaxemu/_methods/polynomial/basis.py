@@ -103,6 +103,8 @@ class Space:
     varying: np.ndarray
     levels: Data
     """`(d,)`: the number of distinct values, or any number past the highest degree."""
+    crossed: bool = False
+    """Whether the design is uneven with independent columns, so that any mix of their values may be asked for."""
     _recurrences: dict[int, Data] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
@@ -128,7 +130,7 @@ class Space:
                 counts = np.bincount(np.asarray(points[:, i], int), minlength=len(labels))
                 own[i] = families.categorical(np.arange(len(labels)), counts)
         else:
-            if known:
+            if isinstance(points, np.ndarray):
                 check_support(points, laws.laws, names, place)
             own = [families.family_of(law) for law in laws.laws]
             parts = [family.origin for family in own], [family.scale for family in own]
@@ -153,7 +155,7 @@ class Space:
     def resolves(self, terms: np.ndarray) -> np.ndarray:
         """Which terms the design can tell from lower ones, as far as it is known: k levels fix degree k - 1."""
         limits = self.highest if is_traced(self.levels) else np.minimum(self.highest, self.levels - 1)
-        return (terms <= limits).all(axis=1)
+        return np.asarray((terms <= limits).all(axis=1))
 
     def _unexpanded(self, degree: int, q: float) -> tuple[np.ndarray, np.ndarray]:
         """A hyperbolic set with only the first contrast of each categorical input, and which inputs those are."""

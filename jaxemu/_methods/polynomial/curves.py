@@ -6,17 +6,19 @@ import numpy as np
 
 from jaxemu._inputs.replicates import Replicates, resolution, site_numbers
 from jaxemu._staging.tracing import Data, namespace
+from jaxemu._types import PyTree
 from jaxemu_kernels.staging import bucket
 
 
 class Curves(NamedTuple):
     """Functions observed at `x`, which has a first axis of length one where they share their points."""
 
-    x: Data
+    # Each is a JAX array inside a kernel and a NumPy array outside, and only one of them fits any given use.
+    x: PyTree
     """`(R or 1, n, d)`."""
-    y: Data
+    y: PyTree
     """`(R, n)`, zero where not observed."""
-    rows: Data
+    rows: PyTree
     """`(R, n)`, one where observed and else zero."""
 
     def take(self, indices: Data, keep: Data | None = None) -> "Curves":
@@ -41,7 +43,7 @@ class Curves(NamedTuple):
         (count, length), none = self.y.shape, np.zeros(len(self.y))
         # Quantiles of a law on a half line crowd at its end, where only their ratios tell them apart.
         keys = np.log(self.x, out=self.x.copy(), where=(self.x > 0).all(axis=(0, 1), keepdims=True))
-        gaps = np.diff(np.sort(keys[..., 0], axis=1), axis=1)
+        gaps: PyTree = np.diff(np.sort(keys[..., 0], axis=1), axis=1)
         if (gaps > resolution()).all():
             return self, none
         owners = np.repeat(np.arange(len(keys)), length)

@@ -49,7 +49,7 @@ def categorical(positions: np.ndarray, chances: np.ndarray) -> Family:
     nodes = -np.cos(np.pi * (np.arange(max(count, 2)) + 0.5) / max(count, 2))
     score = (np.arange(len(nodes), dtype=float), nodes, np.zeros(len(nodes)))
     recurrence = functools.partial(stieltjes, nodes[positions.round().astype(int)], chances)
-    return Family("categorical", 0.0, 1.0, score, recurrence, np.count_nonzero(chances) - 1)
+    return Family("categorical", 0.0, 1.0, score, recurrence, int(np.count_nonzero(chances)) - 1)
 
 
 def family_of(law: InputLaw) -> Family:

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxemu._staging import progress
-from jaxemu._staging.tracing import float_type
+from jaxemu._staging.tracing import Data, float_type
 
 from . import exponents, families
 from .basis import Basis, Space, design_matrix
@@ -54,7 +54,7 @@ class Prior(NamedTuple):
 
     def features(self, points: np.ndarray) -> np.ndarray:
         """`(n, terms - 1)`: the function of each z."""
-        return design_matrix(self.basis, self.terms, points).T @ self.root
+        return np.asarray(design_matrix(self.basis, self.terms, points)).T @ self.root
 
 
 class _Axis(NamedTuple):
@@ -239,7 +239,7 @@ def variance_between(prior: Prior, factor: np.ndarray, points: np.ndarray) -> fl
     return float(((factor.T @ design_matrix(prior.basis, prior.terms, asked)) ** 2).sum(axis=0) @ weights)
 
 
-def disagreement(prior: Prior, own: np.ndarray, basis: Basis, other: np.ndarray, points: np.ndarray) -> float:
+def disagreement(prior: Prior, own: Data, basis: Basis, other: Data, points: np.ndarray) -> float:
     """The mean squared difference, at the `probes` of a design, between a smooth function and one on `basis`.
 
     Where two fits that both follow the runs disagree between them, the sparse one cannot be sure of itself.

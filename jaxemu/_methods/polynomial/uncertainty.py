@@ -101,8 +101,19 @@ def probes(space: Space, points: Data, count: Data) -> tuple[Data, Data]:
     spacing = xp.sort(nearest(runs, seen)[1])[seen.sum() // 2]
     clustered = xp.sort(xp.where(seen[None], squares, np.inf).min(axis=1))[64] > 9 * spacing
     anywhere = np.random.default_rng(1).uniform(-1, 1, between.shape).astype(dtype)
+    if space.crossed and not clustered:
+        columns = zip(np.sort(points[: int(count)], axis=0).T, anywhere.T, strict=True)
+        mixed = np.stack([_on_segments(column, (draw + 1) / 2) for column, draw in columns], axis=1)
+        return np.where(moves[None], mixed, between).astype(dtype), np.full(_PROBES, 1 / _PROBES, dtype)
     weights = xp.where(clustered, 1 / _PROBES, lengths / lengths.sum())
     return xp.where(clustered & moves[None], anywhere, between), weights
+
+
+def _on_segments(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The quantiles of a point that lies evenly on the segments between all pairs of these values."""
+    below = np.arange(1, len(ordered))
+    mass = np.r_[0, np.cumsum(np.diff(ordered) * below * below[::-1])]
+    return np.interp(levels * mass[-1], mass, ordered)
 
 
 def _next_terms(terms: Data, energy: Data, highest: np.ndarray) -> tuple[Data, Data]:

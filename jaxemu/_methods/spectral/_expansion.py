@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxemu._methods.pce import Sizes
 from jaxemu._methods.polynomial import smoothing
-from jaxemu._methods.polynomial.assumptions import is_uneven
+from jaxemu._methods.polynomial.assumptions import crossed, is_uneven
 from jaxemu._methods.polynomial.basis import Basis, Space, design_matrix
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._methods.polynomial.uncertainty import assess
@@ -70,6 +70,8 @@ def expand(space: Space, curves: Curves, sizes: Sizes, selection: str) -> Expans
     )
     points = curves.x.reshape(-1, curves.x.shape[2])
     uneven = isinstance(points, np.ndarray) and is_uneven(space, points)
+    if uneven and sizes.free:
+        sparse = sparse._replace(space=crossed(space, points))
     if len(curves.x) == 1 or uneven:
         sparse = _with_design_error(sparse, padded, curves)
     if not sizes.free or selection != "joint" or not 0 < space.varying.sum() <= smoothing.MAX_INPUTS:
@@ -77,7 +79,8 @@ def expand(space: Space, curves: Curves, sizes: Sizes, selection: str) -> Expans
     sparse, few = sparse._replace(uneven=uneven), len(curves.x) == 1 and len(points) <= _FEW_POINTS
     # Noise leaves the typical curve a mean squared residual of about 2 / R of a trajectory's.
     misfit = space.varying.sum() == 1 and sparse.misfit > 8 * error / np.count_nonzero(counts)
-    hampered = uneven or few or misfit or sparse.between > error or not check_structure(sparse, curves).passed
+    gappy = sparse.between > min(float(error), float(sparse.left_out_site))
+    hampered = uneven or few or misfit or gappy or not check_structure(sparse, curves).passed
     if not hampered or error + sparse.between < max(1e-10, 1e4 * rounding_error(to_device(0))):
         return sparse
     return _better_of(sparse, curves)

@@ -168,7 +168,7 @@ def _pad_rows(values: Data, observed: Data) -> tuple[Data, Data]:
 
 
 @kernel()
-def _rebuilt(vectors: Data, eigenvalues: Data) -> jax.Array:
+def _rebuilt(vectors: Data, eigenvalues: Data) -> Data:
     return (vectors * eigenvalues[None]) @ vectors.T
 
 
@@ -182,8 +182,9 @@ class _Spectrum(NamedTuple):
 
 
 @kernel()
-def _spectrum(values: Data, observed: Data, posterior: jax.Array, error: jax.Array) -> _Spectrum:
+def _spectrum(values: Data, observed: Data, posterior: Data, error: Data) -> _Spectrum:
     """The paper's steps 3, 4 and 6: centre the coefficients, and find their principal components and scores."""
+    values, observed, posterior = map(jnp.asarray, (values, observed, posterior))
     count, eps = observed.sum(), jnp.finfo(values.dtype).eps
     mean = observed @ values / count
     centred = (values - mean[None]) * observed[:, None]

@@ -131,11 +131,20 @@ def _are_short(curves: Curves, typical: Data, sizes: Sizes) -> Flag:
 
 
 @kernel("steps")
-def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: np.int32, steps: int) -> Pursuit:
+def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: Data, steps: int) -> Pursuit:
     basis, curves = jax.lax.stop_gradient((basis, curves))
     psi = jnp.broadcast_to(jax.vmap(basis)(curves.x), (len(curves.y), len(offered), curves.y.shape[1]))
     degrees = basis.exponents.sum(axis=1)
-    return pursue(psi, curves.y, curves.rows, offered, degrees, terms, steps=steps, shared=len(curves.x) == 1)
+    return pursue(
+        psi,
+        curves.y,
+        curves.rows,
+        offered,
+        degrees,
+        jnp.asarray(terms),
+        steps=steps,
+        shared=len(curves.x) == 1,
+    )
 
 
 def _pursue(space: Space, curves: Curves, candidates: np.ndarray, terms: int | None) -> Pursuit:
@@ -146,7 +155,9 @@ def _pursue(space: Space, curves: Curves, candidates: np.ndarray, terms: int | N
         curves = curves.take(*curves.representatives(lanes))
     steps = min(size, terms or min(points, _MOST_TERMS))
     basis, offered = space.basis(candidates, size), to_device(np.arange(size) < len(candidates))
-    return on_host(_pursuit(basis, curves.padded(len(curves.y)), offered, np.int32(terms or 0), steps))
+    return on_host(
+        _pursuit(basis, curves.padded(len(curves.y)), offered, np.array(terms or 0, np.int32), steps)
+    )
 
 
 def _grow(space: Space, pilots: Curves, sizes: Sizes) -> tuple[np.ndarray, float, bool]:
@@ -210,7 +221,7 @@ def _cross_validated_size(space: Space, curves: Curves, terms: np.ndarray) -> in
         )
         # Each term must earn a small part of the error.
         errors[count] = (
-            sum(fit.errors[fold].sum() for fit, fold in zip(fits, folds, strict=True)) * 1.002**count
+            sum(float(fit.errors[fold].sum()) for fit, fold in zip(fits, folds, strict=True)) * 1.002**count
         )
         if count >= max(8, 2 * min(errors, key=errors.__getitem__)):
             break

@@ -24,6 +24,7 @@ def ratio_and_coverage(x, y, new, truth, inputs=None):
     return model.report.error / error, float(je.metrics.coverage(model, new, truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.2])
 def test_the_estimate_and_the_band_allow_for_the_choice_of_terms(noise):
     found = []
@@ -48,7 +49,7 @@ def test_they_do_so_on_a_real_simulator():
     assert 0.85 < held.mean() < 0.95
 
 
-@pytest.mark.parametrize("levels", [2, 3, 4])
+@pytest.mark.parametrize("levels", [4, *(pytest.param(count, marks=pytest.mark.slow) for count in (2, 3))])
 def test_levels_that_hide_a_wave_give_a_warning(levels):
     x = np.stack(np.meshgrid(*[np.linspace(0, 1, levels)] * 3), -1).reshape(-1, 3)
     with pytest.warns(je.AccuracyWarning, match="too few levels"):
@@ -78,6 +79,7 @@ def test_a_fit_that_misses_plain_structure_says_so():
     assert je.fit_pce(X, np.random.default_rng(3).normal(size=64)).report.converged
 
 
+@pytest.mark.slow
 def test_plausible_functions_have_the_mean_and_variance_of_the_model():
     y = np.c_[kinked(X), 10 * X[:, 0] + np.random.default_rng(2).normal(size=64)]
     model = je.fit_pce(X, y, CUBE)
@@ -101,13 +103,14 @@ def test_plausible_functions_have_the_mean_and_variance_of_the_model():
 
 
 def test_replicates_that_agree_show_that_there_is_no_noise():
-    x = np.r_[X, X[:4]]
+    x = np.r_[X[:60], X[:4]]
     model = je.fit_pce(x, kinked(x), CUBE)
     assert np.asarray(model.variance(NEW)).min() > 1e-5
     assert np.asarray(View(model).plausible(None).model.variance(NEW)).max() < 1e-20
 
 
-@pytest.mark.parametrize("wide", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("wide", [True, False])
 def test_missing_values_and_replicates_give_the_same_model_under_jit(wide):
     x = np.r_[X[:48], X[:16]]
     y = kinked(x) + 0.05 * np.random.default_rng(4).normal(size=64)

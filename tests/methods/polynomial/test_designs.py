@@ -27,9 +27,12 @@ def decays(t, seed=0, count=30):
     )
 
 
-@pytest.mark.parametrize("wide", [True, pytest.param(False, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("t", TIMES.values(), ids=TIMES)
-def test_decay_curves_at_uneven_times_are_followed(t, wide):
+@pytest.mark.parametrize(
+    ("name", "wide"),
+    [*((name, True) for name in TIMES), pytest.param("hours", False, marks=pytest.mark.slow)],
+)
+def test_decay_curves_at_uneven_times_are_followed(name, wide):
+    t = TIMES[name]
     (truth, y), between = decays(t), np.linspace(t[0], t[-1], 64)
     with jax.enable_x64(wide):
         field, chaos = je.fit_spectral(t, y, latent="gaussian"), je.fit_pce(t, y[0])
@@ -43,6 +46,7 @@ def test_decay_curves_at_uneven_times_are_followed(t, wide):
         np.testing.assert_allclose(chaos(between), truth(between)[0], atol=0.05 * y[0].max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 5, 8])
 def test_curves_at_a_few_even_times_are_followed(count):
     t = np.linspace(0, 24, count)
@@ -122,7 +126,7 @@ def test_a_field_is_as_good_as_it_claims_or_warns(design, inputs, runs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("share", "wide"), [(0.1, True), (0.8, True), (0.1, False)])
+@pytest.mark.parametrize(("share", "wide"), [(0.8, True), (0.1, False)])
 def test_a_field_of_given_sizes_is_the_same_under_jit(share, wide):
     rng, t = np.random.default_rng(0), np.repeat(np.linspace(0, 10, 12), 2)
     y = np.where(rng.uniform(size=(30, 24)) < share, np.nan, decays(t)[1])

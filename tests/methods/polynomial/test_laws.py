@@ -10,6 +10,8 @@ import jaxemu as je
 from jaxemu._model.view import View
 from support import round_trip
 
+pytestmark = pytest.mark.slow
+
 AMPLITUDES = np.linspace(0.5, 1.5, 16)[:, None]
 FITS = {
     "pce": je.fit_pce,

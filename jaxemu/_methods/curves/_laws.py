@@ -53,6 +53,8 @@ class _Tabulated(Predictive):
     reach: jax.Array
     centre: jax.Array
     spread: jax.Array
+    least_tail: jax.Array
+    """A floor on the standard deviation of the tails."""
 
     def mean(self) -> jax.Array:
         return self.centre
@@ -65,7 +67,8 @@ class _Tabulated(Predictive):
         rises, info = jnp.diff(self.knots, axis=-1), jnp.finfo(self.knots.dtype)
         rises += float(info.tiny) ** 0.4
         tails = jnp.stack([rises[..., :4].mean(axis=-1), rises[..., -4:].mean(axis=-1)])
-        return 2 * self.reach / (_KNOTS - 1), rises, tails
+        step = 2 * self.reach / (_KNOTS - 1)
+        return step, rises, jnp.maximum(tails, step * self.least_tail[None])
 
     def at_score(self, z: jax.Array) -> jax.Array:
         step, rises, tails = self._pieces()
@@ -97,7 +100,10 @@ class _Tabulated(Predictive):
 
 
 def law_of_sample(
-    draws: jax.Array, lower: jax.Array | None = None, upper: jax.Array | None = None
+    draws: jax.Array,
+    lower: jax.Array | None = None,
+    upper: jax.Array | None = None,
+    fixed: jax.Array | bool = False,
 ) -> Predictive:
     """The laws of a sample on the first axis, with its mass beyond each bound moved onto it."""
     if len(draws) == 1:
@@ -106,7 +112,11 @@ def law_of_sample(
     reach = normal.inv_cdf(1 - 2 / len(draws))
     levels = jnp.asarray([normal.cdf(z) for z in np.linspace(-reach, reach, _KNOTS)], draws.dtype)
     knots = jnp.moveaxis(jnp.quantile(draws, levels, axis=0), 0, -1)
-    law = _Tabulated(knots, jnp.asarray(reach, draws.dtype), held.mean(axis=0), held.var(axis=0))
+    # A feature may move further than in any of the draws, so the tails at a node know the spread of the whole run.
+    variance = held.var(axis=0)
+    whole = safe.sqrt(variance.mean(axis=tuple(range(1, variance.ndim)), keepdims=True))
+    least_tail = jnp.where(fixed, 0, jnp.broadcast_to(whole / 2, variance.shape))
+    law = _Tabulated(knots, jnp.asarray(reach, draws.dtype), held.mean(axis=0), variance, least_tail)
     return (
         law
         if lower is None and upper is None

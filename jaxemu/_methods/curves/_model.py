@@ -173,9 +173,8 @@ class CurveEmulator(Sequential):
     def _predictive(self, points: jax.Array) -> Predictive:
         forecast, bounds = self._forecast(points), (self._decoder.lower, self._decoder.upper)
         if not self._decoder.is_linear or self._sample_size == 1:
-            return law_of_sample(
-                self._runs(forecast, self._fixed_shocks(self._sample_size), bounded=False), *bounds
-            )
+            runs = self._runs(forecast, self._fixed_shocks(self._sample_size), bounded=False)
+            return law_of_sample(runs, *bounds, fixed=self._decoder.fixed[0].reshape(1, *self._shape) > 0.5)
         scale = safe.sqrt(self._residuals.squared_scale(forecast.weights))
         location, scale = (part.reshape(len(points), *self._shape) for part in (forecast.codes, scale))
         return clipped_student(location, scale, self._residuals.freedom, *bounds)

@@ -123,7 +123,7 @@ class Lattice(Cloud):
 
     @property
     def coordinates(self) -> np.ndarray:
-        return self.domain.points
+        return np.asarray(self.domain.points)
 
     @property
     def cells(self) -> Cells:

@@ -33,13 +33,18 @@ def _number(label: object) -> float | None:
         return None
 
 
-def find_levels(x: object, name: str = "x") -> dict[int, tuple[str, ...]]:
-    """The levels that occur in each categorical column: pandas categories in their own order, text sorted."""
+def find_levels(x: object, name: str = "x", *, numbered: bool = True) -> dict[int, tuple[str, ...]]:
+    """The levels that occur in each categorical column: pandas categories in their own order, text sorted.
+
+    Without `numbered`, pandas categories whose labels are all numbers count as those numbers.
+    """
     found = {}
     for i, column in enumerate(_cells(x) or ()):
         where = f"{name}, {column_label(column_names(x), i)},"
         if column.dtype.name == "category":
             labels = list(map(str, column.cat.remove_unused_categories().cat.categories))  # pyright: ignore
+            if not numbered and None not in map(_number, labels):
+                continue
         elif column.dtype.kind in "OU":
             labels = sorted({cell for cell in column if isinstance(cell, str)})
             words = [label for label in labels if _number(label) is None]

@@ -46,7 +46,9 @@ class FitPoints(NamedTuple):
         return Columns.of(origin, scale, self.names, points).described(self.levels, self.inputs)
 
 
-def read_points(x: object, inputs: "InputsLike | None" = None, name: str = "x") -> FitPoints:
+def read_points(
+    x: object, inputs: "InputsLike | None" = None, name: str = "x", *, numbered: bool = True
+) -> FitPoints:
     """Check the `x` of a fit. Text and pandas categories become positions, with or without `inputs`.
 
     The columns of a frame take the order of a named `Inputs`, so that its samples suit the model.
@@ -56,7 +58,9 @@ def read_points(x: object, inputs: "InputsLike | None" = None, name: str = "x") 
         x, names = by_name(x, wanted, name), wanted
     laws = None if inputs is None else as_inputs(inputs, None, names)
     levels = (
-        find_levels(x, name) if laws is None else {i: known for i, known in enumerate(laws.levels) if known}
+        find_levels(x, name, numbered=numbered)
+        if laws is None
+        else {i: known for i, known in enumerate(laws.levels) if known}
     )
     points, _ = as_points(encode(x, levels, names, name), name)
     if laws is not None:

@@ -80,7 +80,7 @@ def transformed(runs: Runs, transform: str | None, name: str = "y") -> tuple[Dat
 def read_runs(x: Numbers, y: Numbers) -> tuple[Runs, Levels]:
     """The caller's runs with categories as positions, and the levels of each categorical column."""
     check_paired(x, y)
-    levels = find_levels(x)
+    levels = find_levels(x, numbered=False)
     return as_runs(encode(x, levels, column_names(x), "x"), y), levels
 
 

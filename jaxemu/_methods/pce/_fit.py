@@ -58,7 +58,7 @@ def fit_pce(
     [1.   0.25]
     """
     check_paired(x, y)
-    read, sizes = read_points(x, inputs), Sizes.read(degree, q, terms)
+    read, sizes = read_points(x, inputs, numbered=False), Sizes.read(degree, q, terms)
     runs = read.runs(y)
     if (sizes.terms or 0) > len(runs.y):
         raise InputError(f"terms is {sizes.terms}, more than the {len(runs.y)} runs can fix; lower it")

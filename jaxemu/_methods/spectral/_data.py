@@ -74,7 +74,7 @@ def _as_numbers(
         by_name(pd.DataFrame(frame), names, f"x[{r}]").set_axis(names, axis=1)
         for r, frame in enumerate(frames)
     ]
-    read = read_points(pd.concat(frames, ignore_index=True), inputs)
+    read = read_points(pd.concat(frames, ignore_index=True), inputs, numbered=False)
     parts = np.split(read.x, np.cumsum([len(frame) for frame in frames])[:-1])
     frames = [pd.DataFrame(part, columns=read.names) for part in parts]
     return frames if isinstance(x, list | tuple) else frames[0], read.inputs, read.levels

@@ -74,3 +74,9 @@ def test_levels_have_their_own_offsets_and_noise():
     deviation = pd.Series(np.sqrt(model.noise_variance(X))).groupby(X.soil).mean()
     np.testing.assert_allclose(deviation, [0.05, 0.5, 0.05, 0.05], rtol=0.5)
     assert np.abs(model.mean(X) - runs(X)).mean() < 0.05
+
+
+def test_categories_that_are_numbers_stay_numbers():
+    x = pd.DataFrame({"size": pd.Categorical([1, 2, 4, 8, 16, 3])})
+    model = je.fit_pce(x, 2.0 * x["size"].astype(float), degree=1, q=1)
+    np.testing.assert_allclose(model([1, 5]), [2, 10])

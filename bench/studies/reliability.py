@@ -63,7 +63,7 @@ def noisy(seeds: int, budget: int = 1500) -> Rows:
             key=key,
             budget=budget,
             threshold=threshold,
-            batch=50,
+            batch=375,
         )
         for seed, key in enumerate(keys(seeds))
     ]

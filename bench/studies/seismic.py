@@ -242,7 +242,7 @@ def risk_curves(options: argparse.Namespace) -> str:
             fit(frame, x, y[:, column], "auto", False), frame.hazard, thresholds, key=keys[3]
         )
         je.plot.probability(curve, ax=ax).plot(thresholds, levels, "o", color="0.25", label="Monte Carlo")
-        ax.set(xlabel=output, xscale="log")
+        ax.set(xlabel=output)
         ax.legend()
         for parts in zip(
             thresholds, levels, *np.asarray([curve.value, curve.lower, curve.upper]), strict=True

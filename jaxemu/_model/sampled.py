@@ -105,19 +105,19 @@ def check_tails(
     """
     if is_traced(field, points, given, result):
         return
-    given, result = np.ravel(np.asarray(given)), np.asarray(result).reshape(given.size, len(points))
+    asked, found = np.ravel(np.asarray(given)), np.asarray(result).reshape(given.size, len(points))
     if method == "quantile":
-        rows, values, sides = np.minimum(given, 1 - given) < 0.003, result, np.where(given < 0.5, -1, 1)
+        rows, values, sides = np.minimum(asked, 1 - asked) < 0.003, found, np.where(asked < 0.5, -1, 1)
     else:
-        rows = np.nan_to_num(result).max(axis=1) < 0.05
-        values, sides = np.broadcast_to(given[:, None], result.shape), np.ones(len(given))
+        rows = np.nan_to_num(found).max(axis=1) < 0.05
+        values, sides = np.broadcast_to(asked[:, None], found.shape), np.ones(len(asked))
     if rows.any():
         thin = _too_few_draws(
             field, points, to_device(values[rows]), to_device(sides[rows]), method == "quantile"
         )
         if (thin := np.asarray(thin)).any():
             warn_accuracy(
-                f"the {method} for {given[rows][thin.any(axis=1)][0]:.9g} lies further in the tail than this field's "
+                f"the {method} for {asked[rows][thin.any(axis=1)][0]:.9g} lies further in the tail than this field's "
                 f"fixed sample reaches, at {thin.any(axis=0).sum()} of {len(points)} point(s), and may be far off; "
                 "use jaxemu.risk.probability(field, [[value] for value in point], threshold, key=key)"
             )

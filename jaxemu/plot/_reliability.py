@@ -61,6 +61,7 @@ def learning(study: Study, *, columns: tuple[int | str, int | str] | None = None
     dots = ax.scatter(across[~crashed], up[~crashed], c=np.flatnonzero(~crashed) + 1, s=22, zorder=3)
     if crashed.any():
         ax.plot(across[crashed], np.nan_to_num(up[crashed]), "x", color="C3", label="no output")
+    ax.use_sticky_edges = False
     figure.colorbar(dots, ax=ax, label="run")
     ax.set(xlabel=literal(names[shown[0]]), ylabel=literal(names[shown[1]]) if len(shown) > 1 else "output")
     for axis, column in zip((ax.xaxis, ax.yaxis), shown, strict=False):
@@ -106,7 +107,12 @@ def _history(ax: "Axes", study: Study, result: Probability) -> None:
     runs, (value, lower, upper) = np.append(rows, len(study.y)), np.vstack([study.history[rows], last]).T
     ax.plot(runs, value, ".-", label="estimate")
     ax.fill_between(runs, lower, upper, alpha=0.3, label="90% interval")
-    ax.set(xlabel="runs", ylabel="probability of failure", yscale="log")
+    ax.set(
+        xlabel="runs",
+        ylabel="probability of failure",
+        yscale="log" if upper.max() > 10 * lower.min() else "linear",
+    )
+    ax.locator_params(axis="x", integer=True)
     if last[0] > 0:
         ax.set_ylim(max(lower.min(), last[0] / 100) / 1.3, min(upper.max(), 100 * last[0]) * 1.3)
     ax.legend()

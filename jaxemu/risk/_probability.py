@@ -88,9 +88,23 @@ def probability(
         subset_simulation=parts["by_levels"],
         outside=parts["outside"] if emulated else None,
     )
-    estimates = (to_device(parts[name]) for name in ("value", "lower", "upper", "point", "importance"))
+    value, lower, upper, point, importance = (
+        to_device(parts[name]) for name in ("value", "lower", "upper", "point", "importance")
+    )
     laws = responses[0].inputs
-    return Probability(*estimates, to_device(thresholds), report, below, laws.names, laws.levels, labels)
+    return Probability(
+        value,
+        lower,
+        upper,
+        point,
+        importance,
+        to_device(thresholds),
+        report,
+        below,
+        laws.names,
+        laws.levels,
+        labels,
+    )
 
 
 def read_laws(view: View, inputs: "InputsLike | None") -> Inputs:

@@ -86,7 +86,8 @@ def accumulate(
         jnp.sqrt(variance / size + size**-2),
         jnp.sqrt(jnp.maximum(beyond - 1, 0) / size),
     )
-    return sums, Integral(*(jnp.where(seen, part, 0) for part in parts), jnp.exp(log_undefined))
+    value, error, missed = (jnp.where(seen, part, 0) for part in parts)
+    return sums, Integral(value, error, missed, jnp.exp(log_undefined))
 
 
 def resample(key: Array, weights: Array, num: int) -> tuple[Array, Array]:

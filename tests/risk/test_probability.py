@@ -233,6 +233,15 @@ def test_dependent_and_categorical_inputs():
     assert "soil = clay" in repr(result)
 
 
+@pytest.mark.slow
+def test_subset_simulation_takes_over_where_no_proposal_fits():
+    """Failure is a thin shell, which no mixture of a few normal laws is close to."""
+    shell = lambda x: jnp.abs(jnp.linalg.norm(x) - 3)  # noqa: E731
+    result = je.risk.probability(shell, [stats.norm()] * 3, 2e-5, key=KEY, below=True, tol=0.03)
+    assert result.report.subset_simulation
+    np.testing.assert_allclose(result.value, 4e-5 * stats.chi(3).pdf(3), rtol=0.15)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -75,7 +75,8 @@ def simulate(output: Output, key: Array, thresholds: Array, dimension: int) -> L
         # On a plateau at the top, all who are on it survive. If everyone is, the level stays.
         level = jnp.max(jnp.where((rows >= _SURVIVORS) & (values < values[0]), values, level))
         survivors = (values > level).sum(dtype=jnp.int32)
-        parents = rows % survivors
+        # Copies that do not divide evenly are spread over the ranks, since the best must not be favoured.
+        parents = (rows * survivors + survivors // 2) // PARTICLES
         mass = mass * survivors.astype(dtype) / PARTICLES
         going = (failing.min() < _SURVIVORS) & (count + 1 < _MAX_LEVELS) & (mass > 1e-30)
         return points[parents], values[parents], level, mass, jnp.minimum(step, 0.8), found, count + 1, going

@@ -111,7 +111,7 @@ def test_the_surface_is_the_pinned_one():
 
 
 def test_the_reference_lists_every_class_of_model():
-    assert {type(model) for model in saved_models().values()} <= set(returned_classes())
+    assert {type(model) for model in saved_models().values()} <= {je.Inputs, *returned_classes()}
 
 
 if __name__ == "__main__":

@@ -46,7 +46,8 @@ def quantile_range(law: Predictive, z: jax.Array) -> tuple[jax.Array, jax.Array,
     if isinstance(law, Mixed):
         own = law.components.at_score(law._to_components(z))
         return own.min(axis=law.axis), own.max(axis=law.axis), law._average(own)
-    return (law.at_score(z),) * 3
+    own = law.at_score(z)
+    return own, own, own
 
 
 class SideBySide(Predictive):

@@ -127,7 +127,15 @@ def fit(
         if len(parts) > 1:
             mixing = fit_copula(SideBySide(laws or _laws(parts, to_device(design.points))), to_device(values))
     summary = report(method, design, runs, labels, fits, held_out)
-    model = Stack(design.columns, parts, mixing, design.replicable(), summary, runs.outputs, runs.y.ndim == 2)
+    model = Stack(
+        _columns=design.columns,
+        _parts=parts,
+        _mixing=mixing,
+        _sites=design.replicable(),
+        report=summary,
+        _outputs=runs.outputs,
+        _several=runs.y.ndim == 2,
+    )
     return keep(model, None, jax.tree.map(lambda a: a.reshape(runs.y.shape), held_out))
 
 

@@ -55,7 +55,7 @@ def _entry(ours: Columns, theirs: Columns) -> Columns:
     """The map between two standardisations of the same inputs."""
     a, b = on_host((ours, theirs))
     shift = (b.coarse_origin - a.coarse_origin) + (b.fine_origin - a.fine_origin)
-    return Columns(*map(to_device, (shift / a.scale, 0 * shift, b.scale / a.scale)), None)
+    return Columns(to_device(shift / a.scale), to_device(0 * shift), to_device(b.scale / a.scale), None)
 
 
 def fit_named(design: Design, y: Data, bounds: Bounds, method: str, options: Mapping[str, object]) -> Fitted:

@@ -66,7 +66,7 @@ class Networks(eqx.Module):
 def log_mass(cells: Cells, means: jax.Array, log_scales: jax.Array, exact: bool) -> jax.Array:
     """The log density or mass that normal laws give to cells. `exact` says that all are single values."""
     rate, unit = jnp.exp(-log_scales), UnitNormal()
-    density = unit.log_density((cells.value - means) * rate) - log_scales
+    density = unit.log_density(jnp.asarray(cells.value - means) * rate) - log_scales
     if exact:
         return density
     lower = jnp.where(cells.kind == 2, -1e4, (cells.lower - means) * rate)
@@ -173,7 +173,7 @@ def _train(lessons: Lessons, count: jax.Array, sizes: Sizes, exact: bool) -> Tra
 
     def held_out_score(networks: Networks) -> jax.Array:
         cells = Cells(*(part[:_JUDGED] for part in lessons.cells))
-        logs = _log_likelihoods(networks, lessons.inputs[:, :_JUDGED], cells, exact)
+        logs = _log_likelihoods(networks, jnp.asarray(lessons.inputs)[:, :_JUDGED], cells, exact)
         return (logs * held[:, :_JUDGED]).sum(axis=0) @ present[:_JUDGED]
 
     def one_round(carry: tuple, steps: jax.Array) -> tuple[tuple, None]:
@@ -187,7 +187,8 @@ def _train(lessons: Lessons, count: jax.Array, sizes: Sizes, exact: bool) -> Tra
 
     start = _start(lessons, present, sizes)
     steps = jnp.arange(-(-sizes.steps // _ROUND) * _ROUND, dtype=count.dtype).reshape(-1, _ROUND)
-    carry = (start, start, optimiser.init(start)), (start, jnp.full((), -jnp.inf, dtype), 0 * count)
+    memory = optimiser.init(start)  # pyright: ignore[reportArgumentType]
+    carry = (start, start, memory), (start, jnp.full((), -jnp.inf, dtype), 0 * count)
     best, _, stopped = lax.scan(jax.checkpoint(one_round), carry, steps)[0][1]  # pyright: ignore[reportPrivateImportUsage]
     logs = map_blocks(
         lambda rows: _log_likelihoods(best, rows[0].T, rows[1], exact),
@@ -204,6 +205,6 @@ def train(lessons: Lessons, order: Data, sizes: Sizes, exact: bool, dtype: np.dt
     xp, count = namespace(lessons, order), len(order)
     rows = order[np.arange(bucket(count, minimum=_BATCH, steps=1)) % count]
     padded = jax.tree.map(lambda part: xp.asarray(part)[..., rows].astype(dtype), lessons)
-    trained = _train(padded, np.int32(count), sizes, exact)
+    trained = _train(padded, jax.device_put(np.int32(count)), sizes, exact)
     logs = namespace(trained).asarray(trained.logs)[:count].astype(lessons.cells.value.dtype)
     return trained._replace(logs=logs[xp.argsort(order)] + lessons.cells.log_slope)

@@ -66,7 +66,7 @@ def normal_log_mass(cells: Cells, mean: np.ndarray, sd: np.ndarray) -> np.ndarra
 
 def _spread_rows(design: Design, y: np.ndarray, most: int) -> np.ndarray:
     """The runs of at most `most` sites, chosen evenly in an order that the rows' and columns' own does not affect."""
-    sites = Replicates(design.site, design.site.max() + 1)
+    sites = Replicates(design.site, int(design.site.max()) + 1)
     keys = np.exp(0.37 * design.features()(design.points)).sum(axis=1) + 1e-3 * y / (np.abs(y).max() or 1)
     order = np.argsort(sites.average(keys[:, None])[:, 0])
     return np.flatnonzero(np.isin(design.site, order[np.linspace(0, len(order) - 1, most).astype(int)]))
@@ -168,12 +168,12 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
     log_gain, varies = None, np.ptp(y) > 0
     # A logarithm rules negative values out, which a smooth function of a narrow range gives no ground for.
     wide = positive and y.min() > 0 and y.max() > (2 if noise_share(plain) > 0.5 else 10) * y.min()
-    warps = [None]
+    warps: list[Warp | None] = [None]
     if varies and (wide or support.lower is not None or support.upper is not None):
         warps.append(warp_for(y, support, _LOG_REACH))
         logged = attempt(plain.choice._replace(warp=warps[1]))
         best, log_gain = better(plain, logged), logged.score - plain.score
-    for logs in log_candidates(design.points, design.decades) if varies else ():
+    for logs in log_candidates(np.asarray(design.points), design.decades) if varies else ():
         before = best
         # The logarithm of an evenly sampled input crowds most runs together, which takes more evidence.
         errors = 0.0 if design.log_spaced(logs) else 2.0
@@ -189,7 +189,7 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
         best = better(best, sloped)
 
     deterministic = close = False
-    sites = Replicates(design.site, design.site.max() + 1)
+    sites = Replicates(design.site, int(design.site.max()) + 1)
     if (
         np.abs(y - sites.spread(sites.average(y[:, None]))[:, 0]).max()
         <= 1e-6 * y.std() + 1e-12 * np.abs(y).max()

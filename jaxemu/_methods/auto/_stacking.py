@@ -173,10 +173,10 @@ def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
     weights = _select(members, np.asarray(design.site))
     ensembles = tuple(m.ensemble for m, weight in zip(members, weights, strict=True) if weight and m.ensemble)
     model, choice = process.model, process.choice
-    stacked = (ensembles, weights[weights > 0], level) if ensembles else ()
-    output = jax.tree.map(
-        to_device, Output(support, process.features, model, model._columns, choice.warp, *stacked)
-    )
+    output = Output(support, process.features, model, model._columns, choice.warp)
+    if ensembles:
+        output = dataclasses.replace(output, ensembles=ensembles, weights=weights[weights > 0], level=level)
+    output = jax.tree.map(to_device, output)
     moments = to_device(np.stack([process.mean, process.variance**0.5]))
     entries = {
         "simulator": "deterministic" if screening.deterministic else "noisy",
@@ -184,7 +184,7 @@ def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
         "log_inputs": tuple(np.array(design.columns.labels)[choice.logs].tolist()),
         "trend": "linear" if choice.trend else "constant",
     }
-    held_out = _held_out(output, to_device(design.points), moments, folds.astype(np.int32))
+    held_out = _held_out(output, to_device(design.points), moments, jax.device_put(folds.astype(np.int32)))
     names = tuple(member.name for member in members)
     fitted = Fitted(output, names, model.report, entries, held_out, weights, -logs.mean(axis=1))
     return _or_polynomial(fitted, process, design, y) if screening.perhaps_deterministic else fitted

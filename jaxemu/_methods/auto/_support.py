@@ -55,14 +55,20 @@ class Cells(NamedTuple):
             kind = kind if end is None else xp.where(y == end, code, kind)
         edges = [y, xp.where(kind == 2, y, y - whole / 2), xp.where(kind == 3, y, y + whole / 2)]
         if warp is None:
-            return cls(*edges, kind, 0 * y)
+            return cls(edges[0], edges[1], edges[2], kind, 0 * y)
         images = [warp.forward(edge) for edge in edges]
         return cls(images[0][0], images[1][0], images[2][0], kind, xp.where(kind == 0, images[0][1], 0))
 
     def standardised(self, centre: Data, unit: Data) -> "Cells":
         xp = namespace(self, centre, unit)
         edges = [(edge - centre) / unit for edge in self[:3]]
-        return Cells(*edges, self.kind, self.log_slope - xp.where(self.kind == 0, xp.log(unit), 0))
+        return Cells(
+            edges[0],
+            edges[1],
+            edges[2],
+            self.kind,
+            self.log_slope - xp.where(self.kind == 0, xp.log(unit), 0),
+        )
 
     def rows(self, index: Data) -> "Cells":
         return Cells(*(namespace(self, index).asarray(part)[index] for part in self))
@@ -155,7 +161,7 @@ def find_support(y: Data, site: Data, bounds: Bounds, *, discrete: bool = True) 
             ends.append(xp.where(found, value, -sign * _FAR * (size + 1e-30)))
         else:
             ends.append(value if found else None)
-    return Support(*ends, whole.astype(y.dtype) if is_traced(whole) or whole else None)
+    return Support(ends[0], ends[1], whole.astype(y.dtype) if is_traced(whole) or whole else None)
 
 
 def warp_for(y: np.ndarray, support: Support, reach: float) -> Warp:

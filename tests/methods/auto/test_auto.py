@@ -221,7 +221,7 @@ def test_categories_are_matched_by_name_and_the_laws_are_kept(tmp_path):
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_on_awkward_designs_the_error_is_as_claimed_or_the_fit_warned(design, noise):
     rng = np.random.default_rng([list(DESIGNS).index(design), noise > 0])
-    function, x = smooth_function(rng, 2), DESIGNS[design](rng, RUNS + 512, 2)
+    function, x = smooth_function(rng, 2), rng.permutation(DESIGNS[design](rng, RUNS + 512, 2))
     y = function(x) - 0.4 + noise * function(x).std() * rng.standard_t(4, len(x))
     model, warned = fitted(je.fit, x[:RUNS], y[:RUNS])
     error = np.mean((model.mean(x[RUNS:]) - y[RUNS:]) ** 2) / y.var()

@@ -17,6 +17,9 @@ Key: TypeAlias = jax.Array | np.ndarray
 
 Shape: TypeAlias = tuple[int, ...]
 
+Bounds: TypeAlias = tuple[float | None, float | None]
+"""Of an output. An end that is `None` is found from the runs, and one that is infinite does not exist."""
+
 Flag: TypeAlias = bool | np.bool_ | np.ndarray | jax.Array
 """A truth value, which may be traced."""
 

@@ -28,6 +28,7 @@ from jaxemu._inputs.joint import Inputs
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu._types import Numbers, PyTree
+from jaxemu_kernels.staging import precise
 
 from .predictions import Predictions, predictions
 from .predictive import Predictive
@@ -176,7 +177,9 @@ def refittable(
 
         @functools.wraps(fit)
         def call(*args: P.args, **kwargs: P.kwargs) -> M:
-            model, bound = fit(*args, **kwargs), signature.bind(*args, **kwargs)
+            # Under a trace, the small products between kernels run on the device too.
+            run = precise(fit) if is_traced(args, kwargs, results=True) else fit
+            model, bound = run(*args, **kwargs), signature.bind(*args, **kwargs)
             if is_traced(model, results=True) or training_of(model):
                 return model
             options = dict(zip(signature.parameters, bound.args, strict=False)) | bound.kwargs

@@ -199,7 +199,7 @@ def test_a_column_of_run_numbers_is_questioned(command):
 
 
 @pytest.mark.parametrize(
-    "step", ["jaxemu._methods.spectral._fit.fit_coefficients", "numpy.lib.format.write_array"]
+    "step", ["jaxemu._methods.spectral._expansion.fit_coefficients", "numpy.lib.format.write_array"]
 )
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_ctrl_c_or_kill_stops_at_once_and_leaves_the_earlier_model(

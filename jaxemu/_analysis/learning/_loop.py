@@ -264,7 +264,7 @@ def _probability(task: _Task, model: Sequential) -> Probability:
 
 
 def _unreachable(task: _Task, model: Sequential, runs: list[Run]) -> float:
-    """The share of the doubt about the failure boundary that lies among runs that crashed."""
+    """The share of the uncertainty about the failure boundary that lies among runs that crashed."""
     region = _region(task, model, runs)
     if region.crashed is None or task.threshold is None:
         return 0.0

@@ -8,27 +8,27 @@ import numpy as np
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import as_array, as_choice
 from jaxemu._inputs.points import read_points
+from jaxemu._methods.curves import CurveEmulator, DomainLike, fit_curves, on_common_nodes
+from jaxemu._methods.design.design import Design
 from jaxemu._model.blends import SideBySide
 from jaxemu._model.predictions import predictions
 from jaxemu._model.predictive import Predictive
 from jaxemu._model.training import keep, refittable
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, float_type, is_traced, to_device
-from jaxemu._types import Numbers, PyTree
+from jaxemu._types import Bounds, Numbers, PyTree
 from jaxemu_kernels.staging import kernel
 
 from ._copula import fit_copula
-from ._data import Design, Fitted
 from ._model import Stack
 from ._named import ESTIMATORS, check_options, fit_mixture, fit_named
-from ._output import Output
+from ._output import Fitted, Output
 from ._report import report
 from ._stacking import fit_stack
-from ._support import Bounds, check_within, read_bounds
+from ._support import check_within, read_bounds
 
 if TYPE_CHECKING:
     from jaxemu._inputs.joint import InputsLike
-    from jaxemu._methods.curves import CurveEmulator, DomainLike
 
 METHODS = ("auto", *ESTIMATORS, "mixture")
 MAX_OUTPUTS = 64
@@ -48,7 +48,7 @@ def fit(
     bounds: PyTree = None,
     domain: "DomainLike" = None,
     **options: PyTree,
-) -> "Stack | CurveEmulator":
+) -> Stack | CurveEmulator:
     """Fit the law of a simulator's output to independent runs: skewed, with several modes, bounded or counted.
 
     Args:
@@ -78,7 +78,6 @@ def fit(
     """
     as_choice(method, "method", METHODS)
     check_options(method, options)
-    from jaxemu._methods.curves import fit_curves, on_common_nodes
 
     common, domain = on_common_nodes(y, domain)
     if common is not y:  # The model keeps the call with the runs on common nodes.

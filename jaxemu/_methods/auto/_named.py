@@ -12,15 +12,16 @@ from jaxemu._errors import AccuracyWarning, InputError
 from jaxemu._inputs.checks import as_count
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.standardise import standardise
+from jaxemu._methods.design.design import Design
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.predictive import Predictive
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_host, to_device
+from jaxemu._types import Bounds
 from jaxemu_kernels.staging import kernel
 
-from ._data import Design, Fitted
 from ._networks import FOLDS, Lessons, Sizes, folds_and_order, train
-from ._output import Ensemble, Output, network_inputs
-from ._support import Bounds, Cells, find_support
+from ._output import Ensemble, Fitted, Output, network_inputs
+from ._support import Cells, find_support
 
 ESTIMATORS = {
     "gp": ("gp", "fit_gp", "Gaussian process"),

@@ -7,18 +7,20 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxemu._inputs.columns import Columns
+from jaxemu._methods.design.features import Features
 from jaxemu._model.blends import Blend
 from jaxemu._model.bounded import Warp, Warped
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.mixtures import Mixed
 from jaxemu._model.predictive import Predictive, Scaled, UnitStudent, normal
+from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, namespace
 from jaxemu_kernels import safe
 
-from ._features import Features
 from ._networks import FOLDS, Networks
 from ._support import Support
 
@@ -202,3 +204,18 @@ class Output(eqx.Module):
             for e in self.ensembles
         )
         return dataclasses.replace(self, base=self.base._plausible(path), best=best, ensembles=ensembles)
+
+
+class Fitted(NamedTuple):
+    """One output's model, with what the report says of it."""
+
+    output: Output
+    members: tuple[str, ...]
+    source: Report | None
+    """The base model's report."""
+    entries: dict[str, object]
+    held_out: Predictive | None = None
+    """Each run's law from members that did not see its site."""
+    weights: np.ndarray | None = None
+    scores: Data | None = None
+    """Each member's mean negative log density of runs that it did not see."""

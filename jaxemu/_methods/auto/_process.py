@@ -10,13 +10,13 @@ from scipy import special
 
 from jaxemu._errors import AccuracyWarning, InputError
 from jaxemu._inputs.replicates import Replicates
+from jaxemu._methods.design.design import Design
+from jaxemu._methods.design.features import Features, log_candidates
 from jaxemu._methods.gp import GaussianProcess, as_member, fit_gp, fit_hetgp, left_out_runs
 from jaxemu._model.bounded import Warp
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import float_type, to_device
 
-from ._data import Design
-from ._features import Features, log_candidates
 from ._networks import FOLDS, folds_and_order
 from ._support import Cells, Support, warp_for
 

@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from jaxemu._inputs.checks import Runs
+from jaxemu._methods.design.design import Design
 from jaxemu._model.predictions import Predictions
 from jaxemu._model.report import Check, Report, judged
 from jaxemu._model.structure import explains_structure
 from jaxemu._staging.tracing import is_traced, namespace, on_host
 
-from ._data import Design, Fitted
+from ._output import Fitted
 
 LEVELS = (0.5, 0.9, 0.99)
 _BASE_ENTRIES = ("converged", "reason", "runs", "missing", "sites", "outputs", "ignored", "method")
@@ -30,7 +31,7 @@ def _calibrated(coverage: np.ndarray, sites: int) -> Check:
     """That held-out runs fall outside the 90% band no more than half again as often as they should, beyond chance."""
     worst = float(coverage.min())
     return Check(
-        worst > 0.85 or stats.binom.cdf(worst * sites, sites, 0.88) > 1e-3,
+        worst > 0.85 or special.bdtr(int(worst * sites), int(sites), 0.88) > 1e-3,
         "the bands are too narrow for runs that were held out; add runs, most of all where the output changes fast",
         lambda: (
             f"the 90% band holds only {worst:.0%} of the runs that were held out; add runs, most of all where "

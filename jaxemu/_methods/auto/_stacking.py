@@ -8,18 +8,19 @@ import numpy as np
 from scipy import special
 
 from jaxemu._errors import InputError
+from jaxemu._methods.design.design import Design
 from jaxemu._model.bounded import Warp
 from jaxemu._model.predictive import Predictive, Scaled
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import to_device
+from jaxemu._types import Bounds
 from jaxemu_kernels.staging import kernel
 
-from ._data import Design, Fitted
 from ._named import fit_named
 from ._networks import Lessons, Sizes, folds_and_order, train
-from ._output import Ensemble, Guide, Output, network_inputs
+from ._output import Ensemble, Fitted, Guide, Output, network_inputs
 from ._process import EVIDENCE, Process, Screening, choose_process
-from ._support import Bounds, Cells, Support, find_support, warp_for
+from ._support import Cells, Support, find_support, warp_for
 
 _LEAST_RUNS, _LEAST_SITES = 50, 4
 """With fewer, networks are not tried."""

@@ -11,10 +11,7 @@ from jaxemu._model.bounded import Censored, Warp
 from jaxemu._model.predictive import Predictive
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace
-from jaxemu._types import Flag
-
-Bounds = tuple[float | None, float | None]
-"""An end that is `None` is found from the runs, and one that is infinite does not exist."""
+from jaxemu._types import Bounds, Flag
 
 _NEIGHBOURS = 5
 _FAR = 1e6

@@ -10,14 +10,13 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Runs, column_names
 from jaxemu._inputs.points import FitPoints
 from jaxemu._inputs.replicates import Replicates
-from jaxemu._methods.auto._data import Design
-from jaxemu._methods.auto._features import Features
-from jaxemu._methods.auto._support import Bounds
+from jaxemu._methods.design.design import Design
+from jaxemu._methods.design.features import Features
 from jaxemu._model.report import Check, judged
 from jaxemu._model.structure import explains_structure
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import float_type, is_traced, on_host, to_device
-from jaxemu._types import Numbers
+from jaxemu._types import Bounds, Numbers
 from jaxemu_kernels.staging import kernel
 
 from ._alignment import Coded, alignments, decode

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxemu._inputs.checks import Names, band_levels
 from jaxemu._inputs.columns import Columns
-from jaxemu._methods.auto._features import Features
+from jaxemu._methods.design.features import Features
 from jaxemu._methods.sequential import Sequential
 from jaxemu._model.emulator import Emulator, for_each
 from jaxemu._model.predictive import Predictive

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxemu._errors import AccuracyWarning
-from jaxemu._methods.auto._data import Design
+from jaxemu._methods.design.design import Design
 from jaxemu._methods.gp import GaussianProcess, fit_gp
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.report import Report

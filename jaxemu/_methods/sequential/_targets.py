@@ -60,11 +60,11 @@ class Region(eqx.Module):
 
 
 class Boundary(NamedTuple):
-    """Points where the chance of failure is in doubt, each of which stands for as much doubt as any other."""
+    """Points where the chance of failure is uncertain, each of which stands for an equal share of that uncertainty."""
 
     points: jax.Array
     errors: jax.Array
-    """`(n,)`: the standard deviation that each point's doubt adds to the probability."""
+    """`(n,)`: the standard deviation that each point's uncertainty adds to the probability."""
     probability: jax.Array
     """`(2,)`: rough best estimates of being above and below the threshold."""
 
@@ -81,7 +81,7 @@ class _Doubts(NamedTuple):
 
     points: jax.Array
     cautious: jax.Array
-    """The doubt that runs are chosen by."""
+    """The uncertainty that runs are chosen by."""
     errors: jax.Array
     """The epistemic standard deviation of the chance of failure, to first order."""
     tails: jax.Array

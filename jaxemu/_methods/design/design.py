@@ -1,4 +1,4 @@
-"""The inputs of a fit, checked and standardised, and what the fit of one output hands back."""
+"""The inputs of a fit, checked and standardised."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,10 @@ from jaxemu._inputs.checks import Runs
 from jaxemu._inputs.columns import Columns, span
 from jaxemu._inputs.points import FitPoints
 from jaxemu._inputs.replicates import Replicates, site_numbers
-from jaxemu._model.predictive import Predictive
-from jaxemu._model.report import Report
 from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
 from jaxemu_kernels.staging import bucket
 
-from ._features import Features, is_log_spaced, spans_decades
-from ._output import Output
+from .features import Features, is_log_spaced, spans_decades
 
 _REPLICABLE = 512
 
@@ -65,18 +62,3 @@ class Design(NamedTuple):
     def log_spaced(self, logs: np.ndarray) -> bool:
         """Whether all of these inputs were sampled evenly in its logarithm."""
         return bool(is_log_spaced(np.asarray(self.points)[:, logs]).all())
-
-
-class Fitted(NamedTuple):
-    """One output's model, with what the report says of it."""
-
-    output: Output
-    members: tuple[str, ...]
-    source: Report | None
-    """The base model's report."""
-    entries: dict[str, object]
-    held_out: Predictive | None = None
-    """Each run's law from members that did not see its site."""
-    weights: np.ndarray | None = None
-    scores: Data | None = None
-    """Each member's mean negative log density of runs that it did not see."""

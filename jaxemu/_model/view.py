@@ -150,8 +150,7 @@ class View(eqx.Module):
     def latent_dimension(self) -> int:
         """For a field whose `laws` are those of a fixed sample, its number of latent variables; otherwise zero."""
         model = self.model
-        sampled = isinstance(model, RandomField) and model._is_sampled
-        return model.law.dimension if sampled else 0
+        return model.law.dimension if isinstance(model, RandomField) and model._is_sampled else 0
 
     def laws_given(self, points: jax.Array, noise: jax.Array) -> Predictive:
         """A field's laws at each point given that row of `noise`, `(n, latent_dimension)` standard normals."""

@@ -100,7 +100,7 @@ def test_a_deterministic_simulator_is_interpolated_and_updated():
     updated = model.update(far, wave(far))
     assert updated.report.runs == RUNS
     assert updated.mean(np.resize(far, NEW.shape))[0] == pytest.approx(wave(far)[0], abs=1e-3)
-    with pytest.raises(je.InputError, match="y_new has 2 output"):
+    with pytest.raises(je.InputError, match=r"y_new must have shape \(1,\)"):
         model.update(far, far)
     with pytest.raises(je.InputError, match="call fit on all the runs"):
         dataclasses.replace(model).update(far, wave(far))

@@ -76,7 +76,7 @@ X = np.linspace(0, 1, 20)
         ({"bounds": {"z": (0, 1)}}, "bounds names 'z', which is no output"),
         ({"bounds": [(0, 1), (0, 1)]}, "2 pairs for 1 output"),
         ({"x": np.ones(20)}, "every run has the same inputs"),
-        ({"y": np.ones((20, 65))}, "the number of columns of y is 65"),
+        ({"y": np.ones((20, 65)), "method": "gp"}, "the number of columns of y is 65"),
     ],
 )
 def test_bad_arguments_are_refused_with_the_cause(arguments, message):

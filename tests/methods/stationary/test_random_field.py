@@ -75,7 +75,7 @@ def test_an_embedding_that_is_not_exact_says_by_how_much():
 @pytest.mark.slow
 def test_the_period_follows_the_range_and_the_latent_vector_does_not():
     grid = Grid((200, 180))
-    fields = [je.random_field(Exponential(length), grid) for length in (5.7, 5.8)]
+    fields = [je.random_field(Exponential(length), grid) for length in (6.7, 6.8)]
     assert fields[0]._sampler.period != fields[1]._sampler.period
     latent = fields[0].sample_latent(KEY, num=1)
     first, second = (np.asarray(field.realize(latent)) for field in fields)

@@ -33,11 +33,11 @@ def pytest_configure(config):
         config.pluginmanager.import_plugin("cuda_lowering")
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code(request):
     """The library drops its compiled code when it has too much, which must not happen while a test counts."""
     maps = Path("/proc/self/maps")
-    if hasattr(request.module, "compilations") and maps.exists() and maps.read_bytes().count(b"\n") > 38_000:
+    if hasattr(request.module, "compilations") and maps.exists() and maps.read_bytes().count(b"\n") > 12_000:
         jax.clear_caches()
 
 

@@ -109,7 +109,9 @@ def _commonest_first(rows: Data, codes: Data) -> Data:
     # Where the facies lie decides between equal counts.
     weights = 1 + 1e-3 * xp.cos(xp.arange(rows.shape[1], dtype=rows.dtype) ** 2 % 1009)
     return codes[
-        xp.argsort(-xp.stack([(rows == code).sum(axis=0, dtype=rows.dtype) @ weights for code in codes]))
+        xp.argsort(
+            -xp.stack([((rows == code).sum(axis=0, dtype=rows.dtype) * weights).sum() for code in codes])
+        )
     ]
 
 

@@ -101,13 +101,11 @@ def test_paths_of_several_logarithms_are_calibrated_and_differentiable():
     def spread(x):
         return View(model).plausible(KEY).laws(x).quantile(stats.norm.cdf(1))
 
-    np.testing.assert_allclose(
-        np.log(
-            jax.jit(spread)(points)
-            / jax.jit(lambda x: View(model).plausible(KEY).laws(x).at_score(0.0))(points)
-        ),
-        np.sqrt(model.noise_variance(NEW)),
-    )
+    def noise(key):
+        return jax.jit(lambda x: View(model).plausible(key).laws(x).log.scale)(points)
+
+    np.testing.assert_allclose(noise(None), np.sqrt(model.noise_variance(NEW)))
+    assert 0 < np.abs(np.log(noise(KEY) / noise(None))).max() < 0.4  # The noise is uncertain too.
     total = kernel()(lambda x: spread(x).sum())
     assert_gradient(total, points[:4])
     assert_lowers_to_cuda(total, points)

@@ -194,7 +194,7 @@ def test_the_codes_of_facies_are_only_names(codes):
 
 @pytest.mark.slow
 def test_continuous_wells():
-    fields = smooth_noise(0, (31, 12))
+    fields = smooth_noise(0, (121, 12))
     given = small_fit(fields[1:]).condition([2, 9], fields[0, [2, 9]])
     draws = np.asarray(given.sample(KEY, num=200))
     np.testing.assert_allclose(draws[:, [2, 9]] - fields[0, [2, 9]], 0, atol=1e-12)

@@ -69,3 +69,9 @@ def test_a_model_is_an_argument_of_every_transformation_in_float32(name, float32
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(in_model))
     assert np.asarray(slope).all()
     np.testing.assert_allclose(np.sum(np.asarray(in_x), axis=(2, 3)), slope, rtol=1e-2)
+
+
+def test_the_modes_of_a_conditioned_field_rebuild_its_covariance():
+    field = je.load(HERE / "version-1" / "kl-conditioned.jaxemu")
+    modes = np.asarray(field.modes(POINTS))
+    np.testing.assert_allclose(modes * np.asarray(field.eigenvalues) @ modes.T, field.covariance(POINTS))

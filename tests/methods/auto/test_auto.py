@@ -255,3 +255,10 @@ def test_a_named_fit_is_the_same_under_jit_and_differentiable():
     scale = 1 + 0.1 * X[:40, 0]
     np.testing.assert_allclose(jax.jit(answer)(jnp.asarray(scale)), answer(scale), rtol=1e-6)
     assert_gradient(answer, scale, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_named_method_joins_several_outputs():
+    noise = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], RUNS)
+    model = je.fit(X, X + 0.1 * noise, method="pce", degree=1, q=1)
+    assert float(model.output_correlation[0, 1]) == pytest.approx(0.8, abs=0.07)

@@ -96,10 +96,11 @@ def test_shares_along_the_curve_and_overall_under_the_measure():
 
 @pytest.mark.slow
 def test_the_chance_that_a_function_of_the_curve_is_large():
-    area = pulse_model().derive(lambda curve: curve.sum() / 63)
-    truth = pulses(np.random.default_rng(1).uniform(size=(200_000, 3))).sum(axis=1) / 63
-    found = je.risk.probability(area, UNIT, np.quantile(truth, 0.99), key=KEY)
-    assert float(found.value) == pytest.approx(0.01, rel=0.15)
+    total = walk_model().derive(jnp.sum)
+    truth = walks(np.random.default_rng(1).uniform(size=(50_000, 3)), 2).sum(axis=1)
+    found = je.risk.probability(total, UNIT, np.quantile(truth, 0.9), key=KEY, tol=0.05)
+    assert float(found.value) == pytest.approx(0.1, rel=0.3)
+    assert found.lower < 0.1 < found.upper
 
 
 @pytest.mark.slow

@@ -62,7 +62,8 @@ def marginals(model: Emulator, x: Numbers, y: Numbers, *, ax: "Axes | None" = No
         )
     ends = np.concatenate([*np.nanquantile(values, [0.002, 0.998], axis=0), mean - 3 * sd, mean + 3 * sd])
     grid = np.linspace(ends.min(), ends.max(), 241)
-    densities, ax = -np.gradient(np.asarray(model.exceedance(x, grid)), grid, axis=0), axes_or_new(ax)
+    densities = np.exp(model.log_prob(x, np.repeat(grid[:, None], len(mean), axis=1)))
+    ax = axes_or_new(ax)
     for i, column in enumerate(values.T):
         ax.hist(column[~np.isnan(column)], bins="auto", density=True, color=f"C{i}", alpha=0.3)
         ax.plot(grid, densities[:, i], color=f"C{i}", label=f"point {i + 1}")

@@ -21,7 +21,7 @@ def test_a_clipped_student_law_has_its_moments(ends):
 
 
 def test_the_law_of_a_sample_follows_a_skewed_one():
-    truth, levels = stats.gamma(3), np.array([0.01, 0.2, 0.5, 0.95])
+    truth, levels = stats.gamma(3), jnp.array([0.01, 0.2, 0.5, 0.95])
 
     @jax.jit
     def results(draws):
@@ -30,7 +30,7 @@ def test_the_law_of_a_sample_follows_a_skewed_one():
         return y, jax.vmap(law.exceedance)(y), jax.vmap(law.log_density)(y)
 
     y, above, logs = (a[:, 0] for a in results(truth.ppf((np.arange(512)[:, None] + 0.5) / 512)))
-    np.testing.assert_allclose(y, truth.ppf(levels), rtol=0.05)
+    np.testing.assert_allclose(y, truth.ppf(np.asarray(levels)), rtol=0.05)
     np.testing.assert_allclose(above, 1 - levels)
     np.testing.assert_allclose(logs, truth.logpdf(np.asarray(y)), atol=0.12)
 

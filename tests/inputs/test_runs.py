@@ -31,6 +31,7 @@ def law(model, x=NEW):
 
 @every_method
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_order_and_units_do_not_matter(fit, y, seed):
     rng = np.random.default_rng(seed)
     rows, unit, level = rng.permutation(32), 10.0 ** rng.integers(-9, 10), 100 * rng.normal()

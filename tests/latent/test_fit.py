@@ -35,6 +35,7 @@ def draws(law):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_moments_units_and_order(kind, tmp_path):
     data = samples()
     law = round_trip(je.latent.fit(data, kind), tmp_path)

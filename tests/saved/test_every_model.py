@@ -38,6 +38,7 @@ def test_the_saved_models_hold_every_class():
 
 
 @pytest.mark.parametrize("name", EMULATORS + FIELDS)
+@pytest.mark.slow
 def test_quantiles_rise_and_invert_exceedance(name):
     model, levels = kept(name), np.array([0.1, 0.4, 0.9])
     quantiles = np.asarray(model.quantile(POINTS, levels))

@@ -29,7 +29,7 @@ from ._scores import GROUPS, Scores, choose_logs, fit_groups, stacked, untuned
 
 _LEAST_SITES = 5
 _MOST_ALIGNED_VALUES = 2**23
-_MOST_CAPPED_NODES = 4096
+_MOST_JUDGED_NODES = 4096
 _SCREENING_MODES = 4
 _JUDGED_RUNS = 128
 
@@ -95,6 +95,7 @@ def fit_curves(given: FitPoints, y: Numbers, domain: DomainLike, bounds: Bounds)
 
     with progress.bar():
         best, plain, error = _choose(design, data, seen, np.stack([fixed, np.where(fixed, lowest, 0)]), ends)
+        widening = _judge(best, design, data).widening if len(data.weights) <= _MOST_JUDGED_NODES else 1.0
 
     noisy = _is_noisy(best, design, plain)
     remedy = "add runs, or emulate a few numbers that sum up each run"
@@ -128,6 +129,7 @@ def fit_curves(given: FitPoints, y: Numbers, domain: DomainLike, bounds: Bounds)
         _residuals=best.residuals,
         _unexplained=to_device(best.unexplained),
         _inflation=to_device(best.inflation),
+        _widening=to_device(max(widening, 1.0)),
         _measure=to_device(data.weights),
         _sites=design.replicable(),
         output_domain=data.domain,
@@ -144,7 +146,7 @@ def _choose(
     """The model whose held-out draws are best, the plain values' components, and that model's relative error."""
     progress.step("finding the modes")
     nodes, coded = len(data.weights), Coded(None, data.values, data.weights, seen)
-    if nodes <= _MOST_CAPPED_NODES:  # A run's least and greatest value ride along, with no say in the modes.
+    if nodes <= _MOST_JUDGED_NODES:  # A run's least and greatest value ride along, with no say in the modes.
         extremes = np.c_[data.values.min(axis=1), data.values.max(axis=1)]
         coded = Coded(
             None,

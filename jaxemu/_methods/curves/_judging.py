@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxemu._staging.tracing import on_host, to_device
+from jaxemu._staging.tracing import to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel
 
+from ._laws import envelope
 from ._model import Decoder
 from ._residuals import Residuals
 
@@ -22,6 +23,8 @@ class Verdict(NamedTuple):
     """The same of each run's least and greatest value."""
     error: float
     """The squared error of the draws' mean."""
+    widening: float
+    """The factor on the draws' 90% band with which it holds nine whole runs in ten."""
 
 
 def judge(
@@ -37,10 +40,9 @@ def judge(
 ) -> Verdict:
     """For m `runs` with their held-out `scores`, whose errors may not be drawn from the `barred` residuals."""
     arrays = tuple(map(to_device, (scores, expected, places, runs, measure, unit)))
-    energy, extremes, error = np.mean(
-        on_host(_scores(decoder, residuals, jax.device_put(barred), *arrays)), axis=0, dtype=float
-    )
-    return Verdict(energy * unit, extremes * unit, error * unit**2)
+    found = np.asarray(_scores(decoder, residuals, jax.device_put(barred), *arrays), np.float64)
+    energy, extremes, error = found[:, :3].mean(axis=0)
+    return Verdict(energy * unit, extremes * unit, error * unit**2, float(np.quantile(found[:, 3], 0.9)))
 
 
 @kernel()
@@ -66,8 +68,10 @@ def _scores(
         draws = jnp.clip(draws, decoder.lower, decoder.upper)
         misses = (draws - run[None]) / unit
         extremes = jnp.stack([draws.min(axis=1) - run.min(), draws.max(axis=1) - run.max()], axis=1) / unit
+        middle, reach = envelope(misses, 0.9)
+        widening = safe.divide(jnp.stack([middle, -middle]), reach).max()
         error = misses.mean(axis=0) ** 2 @ measure
-        return jnp.stack([energy(misses, measure), energy(extremes, jnp.ones(2, run.dtype)), error])
+        return jnp.stack([energy(misses, measure), energy(extremes, jnp.ones(2, run.dtype)), error, widening])
 
     codes, weights = decoder.centre[None] + scores @ decoder.modes, residuals.weights(places, barred)
     keys = jax.random.split(jax.random.key(0), len(codes))

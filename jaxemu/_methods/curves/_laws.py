@@ -122,3 +122,13 @@ def law_of_sample(
         if lower is None and upper is None
         else Clipped(law, lower, upper, moments=(law.centre, law.spread))
     )
+
+
+def envelope(runs: jax.Array, level: jax.Array | float) -> tuple[jax.Array, jax.Array]:
+    """The mean of `(num, nodes)` runs, and the `(2, nodes)` reach below and above it that holds this share whole."""
+    middle = runs.mean(axis=0)
+    gaps = jnp.stack([middle[None] - runs, runs - middle[None]]).clip(0)
+    # Each side has its own reach. Where a side hardly moves, a floor keeps it from setting the band's width.
+    reach = safe.sqrt((gaps**2).mean(axis=1))
+    reach = reach + 0.05 * reach.max()
+    return middle, reach * jnp.quantile(safe.divide(gaps, reach[:, None]).max(axis=(0, 2)), level)

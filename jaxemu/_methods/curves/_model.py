@@ -27,7 +27,7 @@ from jaxemu_kernels.staging import map_blocks
 
 from . import _alignment
 from ._data import Nodes
-from ._laws import clipped_student, law_of_sample
+from ._laws import clipped_student, envelope, law_of_sample
 from ._residuals import Residuals
 from ._scores import Scores
 
@@ -88,6 +88,8 @@ class CurveEmulator(Sequential):
     """The variance that no function of the inputs explains, in the units of the scores."""
     _inflation: jax.Array
     """How much larger the held-out errors were than the processes expected."""
+    _widening: jax.Array
+    """How much wider than the draws suggest a band must be to hold whole held-out runs."""
     _measure: jax.Array
     _sites: tuple[jax.Array, jax.Array, jax.Array]
     output_domain: Nodes
@@ -202,14 +204,9 @@ class CurveEmulator(Sequential):
     def _band(self, points: jax.Array, levels: jax.Array) -> jax.Array:
         def one(own: Forecast) -> jax.Array:
             runs = self._runs(Forecast(own.codes[None], own.weights[None]), shocks, bounded=False)[:, 0]
-            runs = runs.reshape(len(runs), -1)
-            middle = runs.mean(axis=0)
-            gaps = jnp.stack([middle[None] - runs, runs - middle[None]]).clip(0)
-            # Each side has its own reach. Where a side hardly moves, a floor keeps it from setting the band's width.
-            reach = safe.sqrt((gaps**2).mean(axis=1))
-            reach = jnp.where(reach > 0, reach + 0.05 * reach.max(), 0)
-            factor = jnp.quantile(safe.divide(gaps, reach[:, None]).max(axis=(0, 2)), levels[1] - levels[0])
-            return jnp.stack([middle - factor * reach[0], middle + factor * reach[1]])
+            middle, reach = envelope(runs.reshape(len(runs), -1), levels[1] - levels[0])
+            reach = jnp.where(self._decoder.fixed[:1] > 0.5, 0, self._widening * reach)
+            return jnp.stack([middle - reach[0], middle + reach[1]])
 
         shocks = self._fixed_shocks(512 if math.prod(self._shape) <= 2**14 else 256)
         ends = jnp.clip(lax.map(one, self._forecast(points)), self._decoder.lower, self._decoder.upper)

@@ -139,6 +139,7 @@ def test_a_constant_is_predicted_as_such():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_normal_output_loses_nothing_against_the_process(seed):
     rng = np.random.default_rng(seed)
     y, fresh = (wave(x) + (0.1 + 0.2 * x[:, 0]) * rng.normal(size=len(x)) for x in (X, NEW))

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+import numpy.typing
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Numbers: TypeAlias = "jax.typing.ArrayLike | Sequence[Numbers] | pd.DataFrame | pd.Series"
-"""Numbers as a caller may give them: one number, nested lists, an array, or a pandas frame or series."""
+    Numbers: TypeAlias = "jax.typing.ArrayLike | Sequence[Numbers] | pd.DataFrame | pd.Series"
+    """Numbers as a caller may give them: one number, nested lists, an array, or a pandas frame or series."""
+else:
+    Numbers = np.typing.ArrayLike  # What the API reference shows, without importing pandas.
 
 Key: TypeAlias = jax.Array | np.ndarray
 """One random key, from `jax.random.key` or `jax.random.PRNGKey`."""

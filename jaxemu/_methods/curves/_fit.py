@@ -94,8 +94,10 @@ def fit_curves(given: FitPoints, y: Numbers, domain: DomainLike, bounds: Bounds)
     data = data._replace(values=filled(data.values, data.weights, data.times))
 
     with progress.bar():
-        best, plain, error = _choose(design, data, seen, np.stack([fixed, np.where(fixed, lowest, 0)]), ends)
-        widening = _judge(best, design, data).widening if len(data.weights) <= _MOST_JUDGED_NODES else 1.0
+        best, verdict, plain, error = _choose(
+            design, data, seen, np.stack([fixed, np.where(fixed, lowest, 0)]), ends
+        )
+    widening = verdict.widening if verdict and len(data.weights) <= _MOST_JUDGED_NODES else 1.0
 
     noisy = _is_noisy(best, design, plain)
     remedy = "add runs, or emulate a few numbers that sum up each run"
@@ -142,8 +144,8 @@ def fit_curves(given: FitPoints, y: Numbers, domain: DomainLike, bounds: Bounds)
 
 def _choose(
     design: Design, data: Ensemble, seen: np.ndarray, fixed: np.ndarray, ends: Bounds
-) -> tuple[Emulated, Reduced, float]:
-    """The model whose held-out draws are best, the plain values' components, and that model's relative error."""
+) -> tuple[Emulated, Verdict | None, Reduced, float]:
+    """The model whose held-out draws are best, its verdict if it was judged, the plain components, and its error."""
     progress.step("finding the modes")
     nodes, coded = len(data.weights), Coded(None, data.values, data.weights, seen)
     if nodes <= _MOST_JUDGED_NODES:  # A run's least and greatest value ride along, with no say in the modes.
@@ -155,7 +157,7 @@ def _choose(
             np.pad(seen, ((0, 0), (0, 2)), constant_values=True),
         )
     plain = _reduce(coded)
-    best = _emulate(design, plain, data, fixed, ends)
+    best, verdict = _emulate(design, plain, data, fixed, ends), None
     if len(plain.centre) > nodes:
         # A sum of modes overshoots beside a steep front. Holding each draw within its own drawn extremes cures that.
         capped, (centre, modes, rows) = (
@@ -168,20 +170,18 @@ def _choose(
             ),
             residuals=dataclasses.replace(best.residuals, rows=to_device(rows[:, :-2])),
         )
-        best = (
-            capped
-            if _judge(capped, design, data).extremes < 0.8 * _judge(best, design, data).extremes
-            else best
-        )
+        verdict, if_capped = _judge(best, design, data), _judge(capped, design, data)
+        if if_capped.extremes < 0.8 * verdict.extremes:
+            best, verdict = capped, if_capped
     if data.times is None or data.values.size > _MOST_ALIGNED_VALUES or best.error < 1e-7:
-        return best, plain, best.error
+        return best, verdict, plain, best.error
     paths = min(map(_reduce, alignments(data.values, data.times)), key=lambda own: _loss(own, data))
     if _loss(plain, data) > max(2 * _loss(paths, data), 1e-4 * plain.variance):
         progress.step("trying aligned curves")
         aligned = _emulate(design, paths, data, fixed, ends)
-        if (verdict := _judge(aligned, design, data)).energy < _judge(best, design, data).energy:
-            return aligned, plain, verdict.error / plain.variance
-    return best, plain, best.error
+        if (own := _judge(aligned, design, data)).energy < (verdict or _judge(best, design, data)).energy:
+            return aligned, own, plain, own.error / plain.variance
+    return best, verdict, plain, best.error
 
 
 def _check_nodes(seen: np.ndarray, data: Ensemble) -> None:

@@ -11,7 +11,7 @@ import runpy
 from pathlib import Path
 
 import jaxemu as je
-from jaxemu._cli._main import _parser
+from jaxemu._cli._arguments import parser
 from saved.make import newest_files
 
 HERE = Path(__file__).parent
@@ -95,7 +95,7 @@ def flags(parser):
 
 
 def surface():
-    lines = {*names(je), *flags(_parser())}
+    lines = {*names(je), *flags(parser())}
     for cls in returned_classes():
         lines.update(members(cls.__name__, cls))
     for model in saved_models().values():

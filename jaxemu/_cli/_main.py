@@ -1,6 +1,5 @@
-"""The command's arguments, its JAX settings, and how it ends."""
+"""How the command starts a verb, its JAX settings, and how it ends."""
 
-import argparse
 import atexit
 import contextlib
 import gc
@@ -15,87 +14,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
-from jaxemu import __version__
 from jaxemu._errors import InputError
 from jaxemu._files.cache import keep_compiled_code
 from jaxemu._files.paths import UNFINISHED
 
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see {self.prog} --help)")
-
-
-def _window(text: str) -> tuple[int, ...]:
-    sizes = [size.strip() for size in text.lower().replace("x", ",").split(",")]
-    if not all(size.isdecimal() and int(size) for size in sizes):
-        raise argparse.ArgumentTypeError(f"must be sizes such as 45,45, not {text!r}")
-    return tuple(map(int, sizes))
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="jaxemu", description="Fit and use emulators of stochastic simulators and random fields."
-    )
-    parser.add_argument("--version", action="version", version=f"jaxemu {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    demo = commands.add_parser("demo", help="emulate the Heston model and check the result")
-    demo.add_argument("--out", metavar="FOLDER", default="jaxemu-demo", help="for the figure and the model")
-
-    fit = commands.add_parser("fit", help="fit a model to a table or to fields")
-    fit.add_argument(
-        "table", metavar="TABLE", help="a text table, .xlsx, LAS or .mat; with --fields, GSLIB, .npy or .npz"
-    )
-    fit.add_argument("--save", metavar="MODEL", required=True, help="the model file to write")
-    layout = fit.add_mutually_exclusive_group(required=True)
-    layout.add_argument("--output", metavar="COLUMN", help="one value a row, in this column")
-    layout.add_argument("--wide", choices=["rows", "columns"], help="one trajectory a row, or one a column")
-    layout.add_argument("--fields", action="store_true", help="an ensemble of fields, or a training image")
-    fit.add_argument("--trajectory", metavar="COLUMN", help="the column that names each row's trajectory")
-    fit.add_argument(
-        "--inputs", metavar="A,B", help="the input columns; by default all other columns of numbers"
-    )
-    fit.add_argument("--log", action="store_true", help="model the logarithm of independent runs")
-    fit.add_argument(
-        "--modes", type=int, metavar="N", help="how many modes to keep, of trajectories or fields"
-    )
-    fit.add_argument(
-        "--window", type=_window, metavar="45,45", help="cut fields of this size from a training image"
-    )
-    fit.add_argument(
-        "--variable", metavar="NAME", help="which variable or array of the file holds the fields"
-    )
-    fit.add_argument("--axis", type=int, metavar="N", help="which axis of an array counts the fields")
-    fit.add_argument(
-        "--shape", type=_window, metavar="50,50", help="the grid of a GSLIB file that declares none"
-    )
-
-    predict = commands.add_parser(
-        "predict", help="write the mean, deviation and quantiles at a table's rows, as CSV"
-    )
-    predict.add_argument("model", metavar="MODEL")
-    predict.add_argument("table", metavar="TABLE")
-
-    sample = commands.add_parser("sample", help="draw new runs or fields")
-    sample.add_argument("model", metavar="MODEL")
-    sample.add_argument("table", metavar="TABLE", nargs="?", help="the points; a model on a grid needs none")
-    sample.add_argument("--num", type=int, metavar="N", required=True, help="how many draws")
-    sample.add_argument("--seed", type=int, metavar="S", required=True)
-    sample.add_argument(
-        "--out", metavar="FILE", help=".csv, .npy or .gslib; by default CSV on standard output"
-    )
-
-    for command in (fit, predict, sample):
-        table = command.add_argument_group("where a table is ambiguous")
-        table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether it has a header")
-        table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, . or ,")
-        table.add_argument("--encoding", metavar="NAME", help="such as cp1251, if names come out garbled")
-        table.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or MATLAB variables: X,Y")
-        table.add_argument(
-            "--missing", action="append", metavar="CODE", help="a number or word that marks a missing value"
-        )
-    return parser
+from ._arguments import joined, parser
 
 
 def _configure_jax() -> None:
@@ -142,7 +65,7 @@ def _stopping_at_once() -> Iterator[None]:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and give its exit status: 0, 2 for bad input, 130 if interrupted."""
     try:
-        options = _parser().parse_args(arguments)
+        options = parser().parse_args(joined(list(sys.argv[1:] if arguments is None else arguments)))
         with _stopping_at_once(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if isinstance(

@@ -1,0 +1,131 @@
+"""The command's verbs and their arguments.
+
+The verb `name` is a function `_name` here, listed in `_VERBS`, and a function `run(options)` in `_name.py`. That
+module is imported only when the verb runs, so that help and a mistyped flag do not wait for JAX.
+"""
+
+import argparse
+import math
+import re
+from argparse import ArgumentParser
+from typing import NoReturn
+
+from jaxemu import __version__
+from jaxemu._errors import InputError
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def joined(arguments: list[str]) -> list[str]:
+    """`--below -1e-3` as `--below=-1e-3`, since argparse takes a negative number with an exponent for a flag."""
+    result: list[str] = []
+    for word in arguments:
+        if result and re.fullmatch(r"--[a-z-]+", result[-1]) and re.match(r"-\.?\d", word):
+            result[-1] += f"={word}"
+        else:
+            result.append(word)
+    return result
+
+
+def _sizes(text: str) -> tuple[int, ...]:
+    sizes = [size.strip() for size in text.lower().replace("x", ",").split(",")]
+    if not all(size.isdecimal() and int(size) for size in sizes):
+        raise argparse.ArgumentTypeError(f"must be sizes such as 45,45, not {text!r}")
+    return tuple(map(int, sizes))
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a finite number such as 0.5 or 2e11, not {text!r}")
+
+
+def _table_flags(verb: ArgumentParser) -> None:
+    table = verb.add_argument_group("where a table is ambiguous")
+    table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether it has a header")
+    table.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, . or ,")
+    table.add_argument("--encoding", metavar="NAME", help="such as cp1251, if names come out garbled")
+    table.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or MATLAB variables: X,Y")
+    table.add_argument(
+        "--missing", action="append", metavar="CODE", help="a number or word that marks a missing value"
+    )
+
+
+def _threshold_flags(verb: ArgumentParser) -> None:
+    side = verb.add_mutually_exclusive_group()
+    side.add_argument("--above", type=_number, metavar="T", help="failure is an output above T")
+    side.add_argument("--below", type=_number, metavar="T", help="failure is an output below T")
+
+
+def _demo(verb: ArgumentParser) -> None:
+    verb.add_argument("--out", metavar="FOLDER", default="jaxemu-demo", help="for the figure and the model")
+
+
+def _fit(verb: ArgumentParser) -> None:
+    verb.add_argument(
+        "table", metavar="TABLE", help="a text table, .xlsx, LAS or .mat; with --fields, GSLIB, .npy or .npz"
+    )
+    verb.add_argument("--save", metavar="MODEL", required=True, help="the model file to write")
+    layout = verb.add_mutually_exclusive_group(required=True)
+    layout.add_argument("--output", metavar="COLUMN", help="one value a row, in this column")
+    layout.add_argument("--wide", choices=["rows", "columns"], help="one trajectory a row, or one a column")
+    layout.add_argument("--fields", action="store_true", help="an ensemble of fields, or a training image")
+    verb.add_argument("--trajectory", metavar="COLUMN", help="the column that names each row's trajectory")
+    verb.add_argument(
+        "--inputs", metavar="A,B", help="the input columns; by default all other columns of numbers"
+    )
+    verb.add_argument("--log", action="store_true", help="model the logarithm of independent runs")
+    verb.add_argument(
+        "--modes", type=int, metavar="N", help="how many modes to keep, of trajectories or fields"
+    )
+    verb.add_argument(
+        "--window", type=_sizes, metavar="45,45", help="cut fields of this size from a training image"
+    )
+    verb.add_argument(
+        "--variable", metavar="NAME", help="which variable or array of the file holds the fields"
+    )
+    verb.add_argument("--axis", type=int, metavar="N", help="which axis of an array counts the fields")
+    verb.add_argument(
+        "--shape", type=_sizes, metavar="50,50", help="the grid of a GSLIB file that declares none"
+    )
+    _table_flags(verb)
+
+
+def _predict(verb: ArgumentParser) -> None:
+    verb.add_argument("model", metavar="MODEL")
+    verb.add_argument("table", metavar="TABLE")
+    _table_flags(verb)
+
+
+def _sample(verb: ArgumentParser) -> None:
+    verb.add_argument("model", metavar="MODEL")
+    verb.add_argument("table", metavar="TABLE", nargs="?", help="the points; a model on a grid needs none")
+    verb.add_argument("--num", type=int, metavar="N", required=True, help="how many draws")
+    verb.add_argument("--seed", type=int, metavar="S", required=True)
+    verb.add_argument("--out", metavar="FILE", help=".csv, .npy or .gslib; by default CSV on standard output")
+    _table_flags(verb)
+
+
+_VERBS = {
+    "demo": (_demo, "emulate the Heston model and check the result"),
+    "fit": (_fit, "fit a model to a table or to fields"),
+    "predict": (_predict, "write the mean, deviation and quantiles at a table's rows, as CSV"),
+    "sample": (_sample, "draw new runs or fields"),
+}
+
+
+def parser() -> ArgumentParser:
+    root = _Parser(
+        prog="jaxemu", description="Fit and use emulators of stochastic simulators and random fields."
+    )
+    root.add_argument("--version", action="version", version=f"jaxemu {__version__}")
+    verbs = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (add_arguments, summary) in _VERBS.items():
+        add_arguments(verbs.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."))
+    return root

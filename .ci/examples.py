@@ -1,11 +1,10 @@
-"""Run every example: the Python blocks of the README and the docs, the notebooks, and the docstrings.
+"""Run every example: the Python and shell blocks of the README and the docs, the notebooks, and the docstrings.
 
-Each page runs in a process and a scratch folder of its own, and each notebook in a Jupyter kernel. A block that
-starts with `# name.py` is a whole script, and runs alone. Give paths to run only those.
+Each page runs in a process and an empty folder of its own, by the rules in `pages.py`, and each notebook in a Jupyter
+kernel. All share one cache of compiled code. Give paths to run only those.
 """
 
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -16,9 +15,9 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+from pages import ROOT, blocks_of, check_without_running, programs
 from traitlets.config import Config
 
-ROOT = Path(__file__).resolve().parents[1]
 SECONDS = 900
 
 DOCSTRINGS = """
@@ -46,10 +45,11 @@ def run_script(code: str, folder: str) -> None:
                 [sys.executable, "example.py"],
                 cwd=folder,
                 env={**os.environ, "MPLBACKEND": "Agg", **variables},
+                stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
             )
-            for variables in (slurm_tasks(2) if "jax.distributed.initialize()" in code else [{}])
+            for variables in (slurm_tasks(2) if "\njax.distributed.initialize()" in code else [{}])
         ]
         try:
             failed = any(task.wait(SECONDS) for task in tasks)
@@ -61,13 +61,12 @@ def run_script(code: str, folder: str) -> None:
 
 
 def run_page(path: Path, folder: str) -> None:
-    blocks = re.findall(r"^```(\w*)\n(.*?)^```", path.read_text("utf-8"), re.MULTILINE | re.DOTALL)
-    assert {kind for kind, _ in blocks} <= {"python", "sh", "text", "json", ""}, (
-        "mark Python blocks as python"
-    )
-    python = [code for kind, code in blocks if kind == "python"]
-    scripts = [code for code in python if re.match(r"# \w+\.py\n", code)]
-    for code in filter(None, ["\n".join(code for code in python if code not in scripts), *scripts]):
+    blocks = blocks_of(path.read_text("utf-8"))
+    for block in blocks:
+        if block.needs:
+            check_without_running(block)
+            print(f"{path.name}, line {block.line}: checked but not run, as it needs {block.needs}")
+    for code in programs(blocks):
         run_script(code, folder)
 
 
@@ -85,7 +84,16 @@ def run_notebook(path: Path, folder: str) -> nbformat.NotebookNode:
     return notebook
 
 
+def share_compiled_code(folder: str) -> None:
+    """Every `jaxemu` command is a new process, and many pages make the same fit."""
+    os.environ["XDG_CACHE_HOME"] = folder
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{folder}/compiled")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs a false alarm for each entry that it loads.
+
+
 def main() -> int:
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
     failed = 0
     for path in [Path(name) for name in sys.argv[1:]] or [*pages, ROOT / "jaxemu"]:
@@ -105,4 +113,6 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with tempfile.TemporaryDirectory() as cache:
+        share_compiled_code(cache)
+        sys.exit(main())

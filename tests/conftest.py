@@ -48,6 +48,15 @@ def float32():
 
 
 @pytest.fixture
+def off_cpu():
+    """The test takes the branches that are meant for other devices."""
+    from bench import counts
+
+    with counts.off_cpu() as asked:
+        yield asked
+
+
+@pytest.fixture
 def lenient():
     """For calls into other libraries, which rely on JAX's implicit promotions."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

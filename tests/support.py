@@ -1,6 +1,5 @@
 """Checks that the tests of every method share."""
 
-import contextlib
 import re
 from pathlib import Path
 
@@ -9,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxemu as je
+from bench.counts import compilations as compilations
+from bench.counts import off_cpu
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -39,33 +40,27 @@ def assert_gradient(function, argument, *, step=1e-6, rtol=1e-5, seed=0):
 
 def assert_lowers_to_cuda(function, *arguments):
     """The function lowers for CUDA, with no host callback and no reduced-precision matrix product."""
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    with off_cpu(retrace=False):
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     callbacks = [target for target in re.findall(r"custom_call @([\w.]+)", text) if "callback" in target]
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert not callbacks, f"it calls back to the host: {callbacks}"
     assert all("HIGHEST" in line for line in products), "it multiplies matrices in reduced precision"
 
 
-_open_lists = []
+def assert_same_off_cpu(call, *, reaches, rtol=1e-7, atol=1e-10):
+    """`call()` gives the same arrays by the branches for other devices as by those for the CPU.
 
-
-def _listen(event, _duration, **details):
-    if event.endswith("backend_compile_duration"):
-        for names in _open_lists:
-            names.append(details.get("fun_name"))
-
-
-jax.monitoring.register_event_duration_secs_listener(_listen)
-
-
-@contextlib.contextmanager
-def compilations():
-    """A list that gains the name of each function that XLA compiles inside the block."""
-    _open_lists.append([])
-    try:
-        yield _open_lists[-1]
-    finally:
-        _open_lists.pop()
+    `reaches` lists, as literal `"folder.module.function"`, functions that must ask `on_cpu` on the way. A test in
+    `staging/test_devices.py` fails unless every function that asks is in such a list.
+    """
+    expected = jax.device_get(call())
+    with off_cpu() as asked:
+        found = jax.device_get(call())
+    assert set(reaches) <= asked, f"only these asked for the device: {sorted(asked)}"
+    assert jax.tree.leaves(expected), "the call returns no arrays"
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=atol, equal_nan=False)
 
 
 def round_trip(model, folder):

@@ -43,6 +43,8 @@ def namespace(*trees: Any) -> Any:
 
 def on_host(tree: Any) -> Any:
     """`tree` with NumPy arrays in place of the JAX arrays whose values are known."""
+    if not is_traced(tree):
+        return jax.device_get(tree)  # The copies are started together.
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, Tracer) else jax.device_get(leaf), tree)
 
 

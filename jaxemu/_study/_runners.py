@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxemu._errors import InputError
 from jaxemu._staging import programs
 from jaxemu._types import PyTree
-from jaxemu_kernels.staging import code_space
+from jaxemu_kernels.staging import code_space, on_cpu
 
 from ._batches import Batch
 
@@ -166,7 +166,7 @@ def _bytes(array: object) -> int:
 def _lanes(equations: list[JaxprEqn], device: jax.Device) -> int:  # pyright: ignore[reportInvalidTypeForm]
     """How many replications to vectorise. The sum of all intermediate arrays bounds the memory of one."""
     need = 1 + sum(_bytes(variable.aval) for equation in equations for variable in equation.outvars)
-    if device.platform != "cpu":
+    if not on_cpu():
         return max((device.memory_stats() or {}).get("bytes_limit", _DEVICE_BYTES) // (2 * need), 1)
     # vmap runs both branches of a cond, and a while loop until its slowest lane ends.
     branches = any(equation.primitive.name in ("cond", "while") for equation in equations)

@@ -1,6 +1,7 @@
 """How kernels are compiled: at full precision, on padded shapes, and in blocks of bounded memory."""
 
 import functools
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -38,6 +39,24 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def _platform() -> str:
+    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(device, "platform", device) or jax.default_backend()  # noqa: TID251
+
+
+def on_cpu() -> bool:
+    """Whether JAX computes on the CPU. Every choice between the CPU and other devices asks here, in a kernel or not.
+
+    Both branches must give the same results. Tests take the other one on the CPU, with `assert_same_off_cpu`.
+    """
+    return _platform() == "cpu"
+
+
+def cores() -> int:
+    """How many cores this process may use, which on a cluster's node is seldom all of them."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1  # noqa: TID251
+
+
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
     """XLA's older CPU code generator compiles these kernels in half the time; other devices ignore the option."""
@@ -73,6 +92,12 @@ class _CodeSpace:
 code_space = _CodeSpace()
 
 
+@functools.cache
+def _outermost(function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
+    """Only the outermost jit may carry compiler options."""
+    return jax.jit(function, static_argnames=static, compiler_options=_compiler_options())
+
+
 def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` at full precision, with the named arguments static: `@kernel()`, `@kernel("degree")`."""
 
@@ -84,10 +109,6 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             return function(*args, **kwargs)
 
         nested = jax.jit(exact, static_argnames=static)
-        # Only the outermost jit may carry compiler options.
-        outermost = functools.cache(
-            lambda: jax.jit(exact, static_argnames=static, compiler_options=_compiler_options())
-        )
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -95,7 +116,7 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
                 return nested(*args, **kwargs)
             if code_space.traces >= 8:
                 code_space.make_room()
-            return outermost()(*args, **kwargs)
+            return _outermost(exact, static)(*args, **kwargs)
 
         return call
 

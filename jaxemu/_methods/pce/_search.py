@@ -1,7 +1,6 @@
 """A sparse fit of each of several functions by LARS, with Blatman and Sudret's search over degree and q."""
 
 import dataclasses
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, on_host, to_device
 from jaxemu_kernels.polynomial.lars import Path, lars
 from jaxemu_kernels.polynomial.regression import rounding_error
-from jaxemu_kernels.staging import bucket, kernel, precise
+from jaxemu_kernels.staging import bucket, cores, kernel, on_cpu, precise
 
 MAX_TERMS = 1024
 MAX_MATRIX = 2**28
@@ -83,9 +82,7 @@ def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: Data, steps:
     # Paths end at different steps, which a GPU's lanes can afford to wait out and a CPU cannot.
     indices = jax.numpy.arange(len(curves.y))
     batch = max(1, min(len(curves.y), 2**25 // (len(offered) * curves.y.shape[1])))
-    return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.map(one, indices), default=lambda: jax.lax.map(one, indices, batch_size=batch)
-    )
+    return jax.lax.map(one, indices, batch_size=None if on_cpu() else batch)
 
 
 def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int | None) -> SparseFits:
@@ -114,7 +111,7 @@ def paths(space: Space, curves: Curves, candidates: np.ndarray, terms: int | Non
     def run(part: Curves) -> Path:
         return on_host(_paths(basis, part, offered, np.array(terms or 0, np.int32), steps))
 
-    if count <= lanes or jax.default_backend() != "cpu" or is_traced(curves, results=True):
+    if count <= lanes or not on_cpu() or is_traced(curves, results=True):
         path = run(curves.padded(bucket(count, minimum=1)))
     else:
         # XLA runs a loop on one core. Parts of one size use the other cores, and share their code.
@@ -125,7 +122,7 @@ def paths(space: Space, curves: Curves, candidates: np.ndarray, terms: int | Non
             ):  # A caller's setting may hold in its thread only.
                 return run(curves.take(np.arange(start, min(start + lanes, count))).padded(lanes))
 
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(cores()) as pool:
             parts = list(pool.map(part, range(0, count, lanes)))
         path = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
     return jax.tree.map(lambda array: array[:count], path)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxemu._errors import InputError
 from jaxemu._staging.tracing import float_type, to_device
 from jaxemu.domains._region import Chart
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, on_cpu
 
 _BUFFER = 2**13
 
@@ -83,7 +83,7 @@ class Sampler:
 @kernel()
 def _first_values(function: Pullback, buffer: Any, count: Any) -> jax.Array:
     """The values at the first `count` columns of `buffer`. A CPU works in blocks that fit its cache."""
-    size = 512 if jax.default_backend() == "cpu" else _BUFFER
+    size = 512 if on_cpu() else _BUFFER
 
     def block(index: jax.Array, values: jax.Array) -> jax.Array:
         points = lax.dynamic_slice_in_dim(buffer, index * size, size, axis=1)

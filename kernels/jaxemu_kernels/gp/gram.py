@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxemu_kernels.staging import precise
+from jaxemu_kernels.staging import on_cpu, precise
 
 from . import correlation
 
@@ -141,4 +141,4 @@ def _pair_sums(
 
         return lax.map(one, (inputs, parameters))
 
-    return lax.platform_dependent(points.T, parameters, weights, cpu=by_rows, default=by_inputs)
+    return (by_rows if on_cpu() else by_inputs)(points.T, parameters, weights)

@@ -1,5 +1,6 @@
 """A fitted model as scores, figures, analyses and the command see it. They use no model's private parts."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -10,8 +11,9 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, column_names
 from jaxemu._inputs.columns import Columns, by_name, find_column
 from jaxemu._inputs.joint import Inputs, InputsLike, inputs_for, same_laws
-from jaxemu._staging.tracing import Data
+from jaxemu._staging.tracing import Data, is_traced, on_host
 from jaxemu._types import Numbers, Shape
+from jaxemu_kernels.staging import kernel
 
 from .emulator import Emulator
 from .field import RandomField
@@ -107,6 +109,15 @@ class View(eqx.Module):
         """One simulator that the data allow, without the fit's own uncertainty; the best estimate for `None`."""
         return View(self.model._plausible(key))
 
+    def drawn(self, key: jax.Array | None) -> "View":
+        """`plausible`, as a kernel of its own.
+
+        Drawing a simulator takes several times as long to compile as evaluating one, so the analyses share this.
+        """
+        found = _draw(self, key)
+        arrays = jax.tree.leaves(self) + found.new
+        return jax.tree.unflatten(found.structure, [arrays[i] for i in found.places])
+
     @property
     def uncertain(self) -> bool:
         """Whether the model has uncertainty of its own, so that `plausible` depends on its key."""
@@ -187,3 +198,29 @@ class View(eqx.Module):
         if isinstance(values, np.ndarray) and np.isnan(values).all():
             raise InputError(f"{name} has no values: all are NaN")
         return values.reshape(-1, *shape)
+
+
+def map_keys(function: Callable[[jax.Array], Data], keys: jax.Array) -> Data:
+    """`lax.map` under a trace, and otherwise a loop that reuses the kernels in `function` and waits only once."""
+    if is_traced(keys, results=True):
+        return jax.lax.map(function, keys)
+    return np.stack(on_host([function(keys[i]) for i in range(len(keys))]))
+
+
+class _Drawn(eqx.Module):
+    """A plausible simulator without the arrays that it shares with its model, which a kernel would copy."""
+
+    new: list[jax.Array]
+    places: tuple[int, ...] = eqx.field(static=True)
+    """Where each of its leaves stands among the model's leaves followed by `new`."""
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+
+
+@kernel()
+def _draw(view: View, key: jax.Array | None) -> _Drawn:
+    own = jax.tree.leaves(view)
+    leaves, structure = jax.tree.flatten(view.plausible(key))
+    known = {id(leaf): i for i, leaf in enumerate(own)}
+    new = [leaf for leaf in leaves if id(leaf) not in known]
+    known |= {id(leaf): len(own) + i for i, leaf in enumerate(new)}
+    return _Drawn(new, tuple(known[id(leaf)] for leaf in leaves), structure)

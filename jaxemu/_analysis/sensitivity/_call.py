@@ -162,11 +162,12 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
     wanted_rows = min(wanted_rows, room // (calls * REPLICATES), (num or MAX_POINTS) // REPLICATES)
     rows = 1 << max(wanted_rows.bit_length() - 1, 0)
     directions = reversed_directions((2 + dependent) * size + groups)
-    plan = jax.device_put(Plan(response, inputs, members, directions, key, steps, tied, rows))
+    plan, response = jax.device_put((Plan(inputs, members, directions, key, steps, tied, rows), response))
     points = rows * REPLICATES
 
     def blocks(start: int, stop: int, draw: jax.Array | None = None) -> Parts:
-        return sum_over(lambda block: sampled(plan, block, draw), start, stop, traced)
+        simulator = response.plausible(draw)
+        return sum_over(lambda block: sampled(plan, simulator, block), start, stop, traced)
 
     bias = spread = None
     if problem.uncertain:
@@ -213,7 +214,8 @@ def _model_error(
     def all_draws(start: int, stop: int, draws: jax.Array) -> Parts:
         if traced:
             return jax.lax.map(lambda draw: blocks(start, stop, draw), draws)
-        return jax.tree.map(lambda *parts: np.stack(parts), *[blocks(start, stop, draw) for draw in draws])
+        each = [blocks(start, stop, draws[i]) for i in range(len(draws))]
+        return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
     count = max(256 // points, 1)
     best, drawn = blocks(0, count), all_draws(0, count, draws[:8])

@@ -12,6 +12,7 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_key
 from jaxemu._inputs.joint import Inputs, InputsLike, from_scores, to_scores
 from jaxemu._inputs.quasi import as_unit, reversed_directions, scrambled_block
+from jaxemu._model.view import map_keys
 from jaxemu._staging.tracing import Data, to_device
 from jaxemu._types import Key
 from jaxemu_kernels.staging import kernel
@@ -49,17 +50,18 @@ def main_effects(
     response, laws = problem.response, problem.inputs
     grid, tied = _grid(laws), tied_inputs(laws)
     steps = chain_length(laws, tied, np.eye(laws.dimension, dtype=bool), key)
-    shared = response, laws, reversed_directions(laws.dimension), grid, key, steps, tied
-    values = np.asarray(_means(*shared, _ROWS, None), float).mean(axis=2)
+    shared = laws, reversed_directions(laws.dimension), grid, key, steps, tied
+    values, best = np.asarray(_means(response.plausible(None), *shared, _ROWS), float)
+    values = values.mean(axis=2)
     if not np.isfinite(values).all():
         raise InputError(
             "model is NaN or infinite for some values that the inputs can take; narrow their laws"
         )
     half_width = np.zeros_like(values)
     if problem.uncertain:
-        best = np.asarray(_means(*shared, _DRAW_ROWS, None), float)
-        drawn = [np.asarray(_means(*shared, _DRAW_ROWS, draw)) for draw in jax.random.split(key, _DRAWS)]
-        moves = np.array(drawn, float) - best
+        keys = jax.random.split(key, _DRAWS)
+        drawn = map_keys(lambda draw: _means(response.plausible(draw), *shared, _DRAW_ROWS), keys)
+        moves = np.array(drawn, float)[:, 1] - best
         square, noise = (moves.mean(axis=3) ** 2).mean(axis=0), (moves.std(axis=3) ** 2).mean(axis=(0, 2))
         half_width = 1.645 * problem.inflation * np.sqrt(np.maximum(square - noise[:, None], square / 4))
     effects, points = [], np.asarray(from_scores(laws, grid), float)
@@ -99,10 +101,9 @@ def _means(
     steps: jax.Array | int,
     tied: tuple[int, ...],
     rows: int,
-    draw: jax.Array | None,
 ) -> jax.Array:
-    """`(d, _GRID, 2, k)` averages over two independent halves."""
-    response = response.plausible(draw)
+    """`(2, d, _GRID, 2, k)` averages over each of two independent halves: of all its rows, and of its first few."""
+    response = response.prepared()
     noise = ndtri(as_unit(scrambled_block(key, directions, jnp.int32(0), rows, 2))).T
     random = randomness(key, noise)
 
@@ -114,7 +115,8 @@ def _means(
             start = jnp.where(keep[None], score, regress(scores))
             scores = redraw(inputs, tied, 2 * steps, random, start, keep, regress)
         values = response.values(from_scores(inputs, scores, response.columns))
-        return values.reshape(2, rows, -1).mean(axis=1)
+        values = values.reshape(2, rows, -1)
+        return jnp.stack([values.mean(axis=1), values[:, :_DRAW_ROWS].mean(axis=1)])
 
     keeps = jnp.repeat(jnp.eye(inputs.dimension, dtype=bool), _GRID, axis=0)
-    return lax.map(mean, (keeps, grid.T.ravel())).reshape(inputs.dimension, _GRID, 2, -1)
+    return lax.map(mean, (keeps, grid.T.ravel())).swapaxes(0, 1).reshape(2, inputs.dimension, _GRID, 2, -1)

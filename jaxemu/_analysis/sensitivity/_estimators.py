@@ -39,7 +39,6 @@ class Parts(NamedTuple):
 class Plan(eqx.Module):
     """What all blocks share."""
 
-    response: Response
     inputs: Inputs
     members: Data
     """`(G, d)`: which inputs each group holds."""
@@ -53,9 +52,9 @@ class Plan(eqx.Module):
 
 
 @kernel()
-def sampled(plan: Plan, block: Data, draw: jax.Array | None) -> Parts:
-    """From one block of each of `REPLICATES` independently scrambled sequences."""
-    response, groups = plan.response.plausible(draw), len(plan.members)
+def sampled(plan: Plan, response: Response, block: Data) -> Parts:
+    """Those of one plausible `response`, from one block of each of `REPLICATES` independently scrambled sequences."""
+    response, groups = response.prepared(), len(plan.members)
     block = jnp.asarray(block)
     digits = scrambled_block(plan.key, plan.directions, block, plan.rows, REPLICATES)
     # Each point takes the groups in a random order of its own.
@@ -148,7 +147,7 @@ def _dependent(
 @kernel()
 def exact(response: Response, members: Data, draw: jax.Array | None) -> Parts:
     """From an orthonormal expansion. A term's variance is split evenly among its groups (Owen 2014)."""
-    holds, coefficients, noise = response.plausible(draw).source.expansion()  # pyright: ignore
+    holds, coefficients, noise = response.plausible(draw).prepared().source.expansion()  # pyright: ignore
     coefficients, noise = coefficients.reshape(len(holds), -1), noise.reshape(1, -1)
     within = (members[:, None, :] & holds[None]).any(axis=2)
     count = within.sum(axis=0, keepdims=True)

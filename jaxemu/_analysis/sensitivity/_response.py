@@ -1,5 +1,6 @@
 """The function of the inputs whose variance is shared out: a JAX function, or a statistic of a model's law."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -52,11 +53,14 @@ class Response(eqx.Module):
         return 1.0 if own is None else own.reshape(-1)
 
     def plausible(self, key: jax.Array | None) -> "Response":
-        """The same for one simulator that the data allow. Call this inside a kernel."""
-        if not isinstance(self.source, View):
-            return self
-        source = self.source.plausible(key).prepared()
-        return Response(source, self.statistic, self.argument, self.summary, self.shape)
+        """The same for one simulator that the data allow; for the best estimate without a key."""
+        source = self.source
+        return dataclasses.replace(self, source=source.drawn(key)) if isinstance(source, View) else self
+
+    def prepared(self) -> "Response":
+        """The same, quicker to ask many times. Call this inside a kernel."""
+        source = self.source
+        return dataclasses.replace(self, source=source.prepared()) if isinstance(source, View) else self
 
     def values(self, points: jax.Array) -> jax.Array:
         if isinstance(self.source, Function):

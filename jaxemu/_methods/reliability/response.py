@@ -84,7 +84,7 @@ class OfEmulator(Response):
 
     def plausible(self, key: jax.Array) -> "OfEmulator":
         """The response of one simulator that the data allow."""
-        return dataclasses.replace(self, view=self.view.plausible(key)).predictive().prepared()
+        return dataclasses.replace(self, view=self.view.drawn(key), best=False)
 
     def points(self, noise: jax.Array) -> jax.Array:
         """The model's standardised points."""

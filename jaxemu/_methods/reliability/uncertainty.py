@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxemu._staging.tracing import is_traced
+from jaxemu._model.view import map_keys
+from jaxemu._staging.tracing import is_traced, namespace, on_host, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.reliability import importance, proposal
 from jaxemu_kernels.staging import kernel
@@ -48,38 +48,55 @@ def uncertainty(
         both = (chances(each, noise, thresholds) for each in (predictive, response))
         return noise, logs, proposal.log_weights(other, noise), *both
 
-    return _spread(response, key, thresholds, value, batch(0, best, wider), batch(1, wider, best))
+    outside, sample = _sample(response, key, value, batch(0, best, wider), batch(1, wider, best))
+    if sample is None:
+        return Uncertainty(value, value, *outside)
+
+    def one(key: jax.Array) -> jax.Array:
+        return _weighted_sum(response.plausible(key), sample.noise, sample.weights, thresholds)
+
+    draws = map_keys(one, sample.keys)
+    draws = namespace(draws).sort(draws, axis=0) * on_host(sample.correction)[None]
+    return Uncertainty(to_device(draws[_RANK - 1]), to_device(draws[-_RANK]), *outside)
+
+
+class _Sample(NamedTuple):
+    """The weighted points at which every plausible simulator is run, and a key for each simulator."""
+
+    noise: jax.Array
+    weights: jax.Array
+    correction: jax.Array
+    """These points' error is nearly the same for every simulator, and the best estimate shows what it is."""
+    keys: jax.Array
 
 
 @kernel()
-def _spread(
-    response: OfEmulator,
-    key: jax.Array,
-    thresholds: jax.Array,
-    value: jax.Array,
-    *batches: tuple[jax.Array, ...],
-) -> Uncertainty:
+def _sample(
+    response: OfEmulator, key: jax.Array, value: jax.Array, *batches: tuple[jax.Array, ...]
+) -> tuple[tuple[jax.Array, jax.Array], _Sample | None]:
     noise, own, other, possible, expected = map(jnp.concatenate, zip(*batches, strict=True))
     # The two batches together are a sample of the even mixture of their proposals.
     logs = math.log(2 / len(noise)) - jnp.logaddexp(-own, -other)
     weights, possible, expected = jnp.exp(logs), jnp.fmax(possible, 0), jnp.fmax(expected, 0)
     outside = _outside(response, noise, weights, jnp.where((value > 0)[None, :], expected, possible))
     if response.latent:
-        return Uncertainty(value, value, *outside)
+        return outside, None
 
     # A plausible simulator is costly, so it gets few points: half where it may differ, and half where it fails.
     worth = importance.balanced(logs, jnp.concatenate([possible * (1 - possible), expected], axis=1))
     keys = jax.random.split(jax.random.fold_in(key, Stream.PLAUSIBLE.value), _DRAWS + 1)
-    index, counts = importance.resample(keys[0], worth, 1024 if len(thresholds) == 1 else 2048)
-    noise, weights = noise[index], weights[index] * counts
-
-    def one(key: jax.Array) -> jax.Array:
-        return weights @ jnp.fmax(response.plausible(key).chances(noise, thresholds), 0)
-
-    draws, best = jnp.sort(lax.map(one, keys[1:]), axis=0), weights @ expected[index]
-    # These points' error is nearly the same for every simulator, and the best estimate shows what it is.
+    index, counts = importance.resample(keys[0], worth, 1024 if len(value) == 1 else 2048)
+    weights = weights[index] * counts
+    best = weights @ expected[index]
     correction = jnp.where((best > 0) & (value > 0), safe.divide(value, best), 1)
-    return Uncertainty(draws[_RANK - 1] * correction, draws[-_RANK] * correction, *outside)
+    return outside, _Sample(noise[index], weights, correction, keys[1:])
+
+
+@kernel()
+def _weighted_sum(
+    response: OfEmulator, noise: jax.Array, weights: jax.Array, thresholds: jax.Array
+) -> jax.Array:
+    return weights @ jnp.fmax(response.prepared().chances(noise, thresholds), 0)
 
 
 def _outside(

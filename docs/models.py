@@ -22,6 +22,7 @@ from jaxemu._methods.stationary._field import GaussianField, MappedField
 from jaxemu._methods.tt._cross import Train
 from jaxemu._methods.tt._field import TrainField
 from jaxemu._model.linear import ConditionedField
+from jaxemu._reporting import Page
 from jaxemu.covariance._variogram import Variogram
 from jaxemu.latent._laws import FittedLaw
 from jaxemu.metrics._fields import MomentErrors
@@ -50,6 +51,7 @@ __all__ = [
     "MappedField",
     "MomentErrors",
     "PCAField",
+    "Page",
     "PolynomialChaos",
     "Probability",
     "Sensitivity",

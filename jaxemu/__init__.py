@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ._model.emulator import Emulator
     from ._model.field import RandomField
     from ._model.report import Report
+    from ._reporting import report
     from ._storage import load, save
     from ._study import ReplicationError, replicate
 
@@ -43,6 +44,7 @@ __getattr__, __dir__ = _lazy_names(
         "._methods.pce": ["fit_pce"],
         "._methods.spectral": ["fit_spectral"],
         "._methods.stationary": ["correlated_fields", "random_field"],
+        "._reporting": ["report"],
         "._storage": ["load", "save"],
         "._study": ["ReplicationError", "replicate"],
         "._methods.tt": ["tt_cross", "tt_kl"],
@@ -79,6 +81,7 @@ __all__ = [
     "plot",
     "random_field",
     "replicate",
+    "report",
     "risk",
     "save",
     "sensitivity",

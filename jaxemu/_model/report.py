@@ -125,6 +125,11 @@ class Report(eqx.Module):
         return f"<table><caption>{cell(self._title)}</caption>{rows}</table>"
 
 
+def rows_of(report: Report) -> tuple[str, list[tuple[str, str]]]:
+    """A report's title, and its entries' names and values as it prints them."""
+    return report._title, report._rows()
+
+
 def judged(title: str, checks: Sequence[Check], source: Report | None = None, /, **entries: Any) -> Report:
     """The report of a fit that has converged if it passes `checks`. Each known failure is also a warning.
 

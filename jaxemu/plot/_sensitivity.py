@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxemu._analysis.sensitivity import Sensitivity, main_effects
+from jaxemu._analysis.sensitivity._effects import Effect
 from jaxemu._analysis.sensitivity._response import Model, Target
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_count
@@ -95,20 +96,25 @@ def effects(
         layout="constrained",
     )
     for ax, effect in zip(axes.flat, found, strict=False):
-        values, half = effect.values[:, index], effect.half_width[:, index]
-        if effect.continuous:
-            ax.fill_between(effect.at, values - half, values + half, alpha=0.25, linewidth=0)
-            ax.plot(effect.at, values)
-        else:
-            ax.errorbar(effect.at, values, half, fmt="o", capsize=2, markersize=4)
-            ax.margins(x=0.6 / len(effect.at))
-        if effect.labels:
-            crowded = {"rotation": 40, "ha": "right"} if sum(map(len, effect.labels)) > 20 else {}
-            ax.set_xticks(effect.at, [literal(label) for label in effect.labels], **crowded)
-        ax.set_xlabel(literal(effect.name))
+        draw_effect(ax, effect, index)
     for ax in axes.flat[len(found) :]:
         ax.remove()
     name = literal(problem.outputs[index]) if problem.outputs else "output"
     for ax in axes[:, 0]:
         ax.set_ylabel(f"mean {name}" if target == "mean" else problem.title)
     return figure
+
+
+def draw_effect(ax: "Axes", effect: Effect, index: int) -> None:
+    """One panel of `effects`, for the output at this flat position."""
+    values, half = effect.values[:, index], effect.half_width[:, index]
+    if effect.continuous:
+        ax.fill_between(effect.at, values - half, values + half, alpha=0.25, linewidth=0)
+        ax.plot(effect.at, values)
+    else:
+        ax.errorbar(effect.at, values, half, fmt="o", capsize=2, markersize=4)
+        ax.margins(x=0.6 / len(effect.at))
+    if effect.labels:
+        crowded = {"rotation": 40, "ha": "right"} if sum(map(len, effect.labels)) > 20 else {}
+        ax.set_xticks(effect.at, [literal(label) for label in effect.labels], **crowded)
+    ax.set_xlabel(literal(effect.name))

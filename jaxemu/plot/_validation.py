@@ -1,5 +1,7 @@
 """The figure of a validation."""
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,25 +41,34 @@ def validation(
     if isinstance(model, Validation) and not (x is None and y is None):
         raise InputError("x and y go with a model; the result of validate already holds its runs")
     plt = pyplot()
-    details = details_of(model if isinstance(model, Validation) else validate(model, x, y))
+    charts = panels(model if isinstance(model, Validation) else validate(model, x, y), output)
+    width = min(len(charts), 3 if len(charts) < 7 else 4) if len(charts) != 4 else 2
+    height = -(-len(charts) // width)
+    figure, grid = plt.subplots(height, width, figsize=(3.3 * width, 3.1 * height), layout="constrained")
+    for ax, chart in zip(grid.flat, charts, strict=False):
+        chart(ax)
+    for ax in grid.flat[len(charts) :]:
+        ax.remove()
+    return figure
+
+
+def panels(result: Validation, output: int | str, most: int = _MOST_INPUTS) -> list[Callable[["Axes"], None]]:
+    """A function that draws each panel of `validation`, with the residuals along at `most` so many inputs."""
+    details = details_of(result)
     own = details.outputs[position(output, tuple(part.label for part in details.outputs), "output")]
     rng, seen = np.random.default_rng(0), np.flatnonzero(~np.isnan(own.predicted.y))
     shown = np.unravel_index(rng.permutation(seen)[:_MOST_POINTS], own.predicted.y.shape)
     scores, points = _scores(own, shown, rng), details.x[shown[0]]
-    inputs = _telling_inputs(points, scores)
 
-    width = min(2 + len(inputs), 3 if len(inputs) < 5 else 4) if len(inputs) != 2 else 2
-    height = -(-(2 + len(inputs)) // width)
-    figure, grid = plt.subplots(height, width, figsize=(3.3 * width, 3.1 * height), layout="constrained")
-    axes = grid.ravel()
-    _against_predicted(axes[0], details, own, shown)
-    _calibration_curve(axes[1], own)
-    for ax, column in zip(axes[2:], inputs, strict=False):
+    def along(column: int, ax: "Axes") -> None:
         _residuals(ax, points[:, column], scores, details.levels.get(column), rng)
         ax.set_xlabel(literal(details.labels[column]))
-    for ax in axes[2 + len(inputs) :]:
-        ax.remove()
-    return figure
+
+    return [
+        lambda ax: _against_predicted(ax, details, own, shown),
+        lambda ax: _calibration_curve(ax, own),
+        *(functools.partial(along, column) for column in _telling_inputs(points, scores, most)),
+    ]
 
 
 def _scores(own: Output, shown: tuple[np.ndarray, ...], rng: np.random.Generator) -> np.ndarray:
@@ -69,12 +80,12 @@ def _scores(own: Output, shown: tuple[np.ndarray, ...], rng: np.random.Generator
     return np.clip(ndtri(np.clip(levels, 0, 1)), -_LIMIT, _LIMIT)
 
 
-def _telling_inputs(points: np.ndarray, scores: np.ndarray) -> list[int]:
+def _telling_inputs(points: np.ndarray, scores: np.ndarray, most: int) -> list[int]:
     def change(values: np.ndarray) -> float:
         parts = np.array_split(scores[np.argsort(values, kind="stable")], min(4, len(scores)))
         return float(np.var([part.mean() for part in parts]) + np.var([part.std() for part in parts]))
 
-    return sorted(np.argsort([-change(values) for values in points.T])[:_MOST_INPUTS].tolist())
+    return sorted(np.argsort([-change(values) for values in points.T])[:most].tolist())
 
 
 def _dots(ax: "Axes", x: np.ndarray, y: np.ndarray, far: np.ndarray) -> None:
@@ -125,4 +136,4 @@ def _residuals(
         lines = np.array([np.quantile(scores[part], [0.05, 0.5, 0.95]) for part in parts])
         ax.plot([np.median(values[part]) for part in parts], lines, color="C1", linewidth=1.2)
     _dots(ax, values, scores, np.abs(scores) >= _LIMIT)
-    ax.set(ylabel="residual, as a normal score", ylim=(-_LIMIT - 0.3, _LIMIT + 0.3))
+    ax.set(ylabel="residual (normal score)", ylim=(-_LIMIT - 0.3, _LIMIT + 0.3))

@@ -35,16 +35,24 @@ class Output(NamedTuple):
     predicted: Predictions
     """`(N, k)` arrays, which are NaN where nothing was observed."""
     test: Calibration
+    calibrated: bool
+    exact: bool
+    """Whether its errors are only rounding."""
+    noise_share: float
+    """The part of its squared error that the model takes for the simulator's own randomness."""
+    verdict: str
 
 
 class Details(NamedTuple):
-    """What the figure shows."""
+    """What the figure and the report show."""
 
     x: np.ndarray
     labels: tuple[str, ...]
     levels: dict[int, tuple[str, ...]]
     outputs: tuple[Output, ...]
     logarithmic: bool
+    own_runs: bool
+    """Whether the held-out runs are mostly those that the model was fitted to."""
 
 
 class Validation(Report):
@@ -120,35 +128,41 @@ def validate(
         else getattr(model.report, "sites", getattr(model.report, "runs", np.inf))
     )
 
-    outputs, scores, verdicts, p_values = [], [], [], []
+    outputs, scores, p_values = [], [], []
     for label, pick in zip(labels, picks, strict=True):
         predicted, exact = _observed(jax.tree.map(lambda a, pick=pick: a[:, pick], evidence.predicted), label)
         most = 1.0 if field else shared_by_replicates(predicted, evidence.cluster)
         columns = np.c_[evidence.x, np.nan_to_num(predicted.mean).mean(axis=1)]
         test = calibration(predicted, evidence.cluster, columns, most=most, known=known, fitted=fitted)
-        outputs.append(Output(label, predicted, test))
         scores.append(_scores(predicted, exact))
         p_values.append(1.0 if exact else min(1.0, test.p_value * len(picks)))
-        if exact:
-            verdicts.append("The model reproduces unseen runs to within rounding.")
-        else:
+        passed, share = bool(p_values[-1] >= SIGNIFICANCE), 0.0
+        verdict = "The model reproduces unseen runs to within rounding."
+        if not exact:
             r2, rmse = scores[-1][:2]
-            bands = _verdict.bands(test, p_values[-1] >= SIGNIFICANCE, predicted, evidence.x, context)
-            verdicts.append(f"{bands} {_verdict.accuracy(r2, noise[pick].mean() / rmse**2, context)}")
+            share = float(noise[pick].mean() / rmse**2)
+            bands = _verdict.bands(test, passed, predicted, evidence.x, context)
+            verdict = f"{bands} {_verdict.accuracy(r2, share, context)}"
+        outputs.append(Output(label, predicted, test, passed, exact, share, verdict))
 
-    verdicts = (
-        [f"{label}: {text}" for label, text in zip(labels, verdicts, strict=True)] if several else verdicts
-    )
+    verdicts = [f"{output.label}: " * several + output.verdict for output in outputs]
     if not model.report.converged:
         verdicts.insert(0, f"The fit itself warned: {model.report.reason}.")
-    if _at_training_runs(view, evidence, y):
+    if own_runs := _at_training_runs(view, evidence, y):
         verdicts.insert(
             0, "Most of these runs are the model's own, so the scores flatter it; call validate(model)."
         )
     r2, rmse, crps, coverage = np.transpose(scores) if several else scores[0]
     seen = ~np.isnan(evidence.predicted.y)
     return Validation(
-        Details(evidence.x, view.columns.labels, view.columns.categorical, tuple(outputs), view.logarithmic),
+        Details(
+            evidence.x,
+            view.columns.labels,
+            view.columns.categorical,
+            tuple(outputs),
+            view.logarithmic,
+            own_runs,
+        ),
         converged=model.report.converged,
         reason=model.report.reason,
         source=evidence.source,

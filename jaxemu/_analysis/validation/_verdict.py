@@ -8,8 +8,10 @@ from jaxemu._model.predictions import Predictions
 
 from ._calibration import SIGNIFICANCE, Calibration, Finding
 
-_FEW = 25
+FEW_RUNS = 25
 """Fewer independent runs than this seldom expose bands that are half as wide as they should be."""
+MOSTLY_NOISE = 0.7
+"""The share of the squared error past which it is put down to the simulator's own randomness."""
 
 
 class Context(NamedTuple):
@@ -33,14 +35,14 @@ def accuracy(r2: float, noise_share: float, context: Context) -> str:
     text = f"The predicted mean explains {explained} of the variance of unseen runs."
     if r2 > 0.99:
         return text
-    if noise_share > 0.7 and context.field:
+    if noise_share > MOSTLY_NOISE and context.field:
         return f"{text} Most of the rest is the variation between trajectories, which no mean can explain."
-    if noise_share > 0.7 and r2 < 0.1:
+    if noise_share > MOSTLY_NOISE and r2 < 0.1:
         return (
             f"{text} The model takes the output for noise; if runs repeated at one input agree, it has missed the "
             "structure and needs more runs."
         )
-    if noise_share > 0.7:
+    if noise_share > MOSTLY_NOISE:
         return f"{text} The model takes most of the rest for the simulator's own randomness, which runs cannot remove."
     return f"{text} Much of the rest is the model's own error, which more runs would reduce."
 
@@ -66,7 +68,7 @@ def _remedy(context: Context, y: np.ndarray, otherwise: str) -> str:
 
 def bands(test: Calibration, passed: bool, predicted: Predictions, x: np.ndarray, context: Context) -> str:
     """Whether the bands can be trusted. `x` is `(N, d)`, to name a run by."""
-    if passed and test.effective_runs < _FEW:
+    if passed and test.effective_runs < FEW_RUNS:
         return (
             f"Nothing speaks against the bands, but the runs count as only {test.effective_runs:.0f} independent "
             "one(s), too few to show that they are right. Validate on more before relying on them."

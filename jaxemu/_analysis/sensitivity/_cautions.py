@@ -66,12 +66,14 @@ def understatement(view: View) -> np.ndarray | None:
     """
     from scipy import special
 
+    from jaxemu._methods.gp import GaussianProcess
+
     if is_traced(view, results=True):
         return None
     if (kept := held_out_of(view.model)) is not None:
         parts = kept.y, kept.mean, kept.sd**2
-    elif hasattr(view.model, "leave_one_out"):
-        parts = view.model.leave_one_out()[1:]  # pyright: ignore[reportAttributeAccessIssue]
+    elif isinstance(view.model, GaussianProcess):  # Other models would have to be fitted again.
+        parts = view.model.leave_one_out()[1:]
     else:
         return None
     y, mean, variance = (np.asarray(part, float).reshape(len(part), -1) for part in parts)

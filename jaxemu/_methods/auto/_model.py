@@ -5,20 +5,28 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxemu._inputs.checks import Names
-from jaxemu._inputs.columns import Columns
+from jaxemu._errors import InputError, check_limit, warn_accuracy
+from jaxemu._inputs.checks import Names, as_array, check_paired
+from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._methods.gp import GaussianProcess
+from jaxemu._methods.gp._sequential import LeftOut
 from jaxemu._methods.sequential import Sequential
 from jaxemu._model.blends import SideBySide
 from jaxemu._model.emulator import Emulator, for_each
 from jaxemu._model.predictive import Predictive
-from jaxemu._model.report import Report
-from jaxemu._model.training import refitted
+from jaxemu._model.report import Report, amended
+from jaxemu._model.training import extend, refitted, training_of
 from jaxemu._saved import saved
+from jaxemu._staging.tracing import is_traced
 from jaxemu._types import Numbers, Shape
+from jaxemu.covariance import Covariance
+from jaxemu_kernels import safe
 from jaxemu_kernels.staging import map_blocks
 
+from . import _kriging
 from ._copula import log_copula
 from ._output import Output
 
@@ -117,6 +125,62 @@ class Stack(Sequential):
             )
         return models if self._several else models[0]
 
-    def update(self, x_new: Numbers, y_new: Numbers) -> "Stack":
-        """A new model that also knows these runs. It is the same call of `fit` on all runs, so it chooses anew."""
-        return refitted(self, x_new, y_new)  # pyright: ignore[reportReturnType]
+    def epistemic_covariance(self, x: Numbers, x2: "Numbers | None" = None) -> jax.Array:
+        """The covariance of the fitted mean between points, `(n, m)`. Its diagonal is `epistemic_variance`."""
+        x2 = x if x2 is None else x2
+        first, second = self._columns.read(x), self._columns.read(x2, "x2")
+        size = len(first) * len(second) * len(self._parts)
+        check_limit(size, 2**30, "the covariance's number of entries", "ask for it in blocks")
+        each = [_kriging.epistemic_correlation(self, part, first, second) for part in self._parts]
+        rows, columns = (safe.sqrt(self.epistemic_variance(own)) for own in (x, x2))
+        return (jnp.stack(each, axis=-1) if self._several else each[0]) * rows[:, None] * columns[None]
+
+    @property
+    def prior_covariance(self) -> Covariance | tuple[Covariance, ...]:
+        """The covariance function of the fit's Gaussian process in the caller's units, or one for each output.
+
+        It takes the inputs that are numbers. Where the fit chose a logarithm, it holds near the middle of the data.
+        """
+        if self.report.method == "auto":
+            numbers = ~np.isin(np.arange(self._columns.dimension), list(self._columns.categorical))
+            found = _kriging.prior_covariances(self.report, numbers)
+        else:
+            models = self.estimator if isinstance(self.estimator, tuple) else (self.estimator,)
+            found = [model.prior_covariance for model in models]  # pyright: ignore[reportAttributeAccessIssue]
+        return tuple(found) if self._several else found[0]
+
+    def leave_one_out(self) -> LeftOut:
+        """For each distinct site `x`, the mean `y` of its runs, and the `mean` and `variance` that the model
+        predicts for that without the site. A polynomial or a named method is fitted eight more times for this."""
+        return _kriging.leave_one_out(self)
+
+    def update(self, x_new: Numbers, y_new: Numbers, *, noise: "Numbers | None" = None) -> "Stack":
+        """A new model that also knows these runs. It is the same call of `fit` on all runs, so it chooses anew.
+
+        With `noise`, the new runs' known variances, and under `jit`, `vmap` or `grad`, every choice stays, and only
+        the Gaussian process takes the runs in, as in `GaussianProcess.update`.
+        """
+        keeps = noise is not None or training_of(self) is None or is_traced(x_new, y_new)
+        if not keeps or not all(isinstance(part.base, GaussianProcess) for part in self._parts):
+            if noise is not None:
+                warn_accuracy(
+                    "noise was not used, since this model is no Gaussian process; use fit_gp for that"
+                )
+            return refitted(self, x_new, y_new)  # pyright: ignore[reportReturnType]
+        check_paired(x_new, y_new, "x_new", "y_new")
+        points = self._columns.read(x_new, "x_new")
+        values = as_array(by_name(y_new, self._outputs, "y_new"), "y_new", missing=True)
+        if values.size != len(points) * len(self._parts):
+            wanted = (len(points), *self._output_shape)
+            raise InputError(
+                f"y_new must have shape {wanted}, a row for each of x_new, but has {values.shape}"
+            )
+        known, values = None if noise is None else as_array(noise, "noise"), values.reshape(len(points), -1)
+        parts = tuple(_kriging.conditioned(p, points, values[:, i], known) for i, p in enumerate(self._parts))
+        old, new = (own[0].base.report for own in (self._parts, parts))  # pyright: ignore[reportOptionalMemberAccess]
+        counts = {
+            name: getattr(self.report, name, 0) + getattr(new, name) - getattr(old, name, 0)
+            for name in ("runs", "sites", "missing", "runs_since_fit")
+        }
+        updated = dataclasses.replace(self, _parts=parts, report=amended(self.report, **counts))
+        return extend(self, updated, x_new, y_new)

@@ -100,6 +100,8 @@ def report(
         error = ((y - held_out.mean) ** 2).mean(axis=0) / np.where(spread > 0, spread, np.inf)
         figures = {"error": error, "crps": np.mean(held_out.crps, axis=0)}
         figures |= {f"coverage_{level * 100:.0f}": inside(held_out, level).mean(axis=0) for level in LEVELS}
+        if method == "auto":  # The names that these have in the report of a Gaussian process.
+            figures |= {"loo_rmse": (error * spread) ** 0.5, "loo_coverage_90": figures["coverage_90"]}
         entries |= {name: value if several else value[0] for name, value in figures.items()}
         checks.append(_calibrated(np.where(spread > 0, figures["coverage_90"], 1), int(sites)))
         checks.append(

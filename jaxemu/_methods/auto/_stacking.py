@@ -16,6 +16,7 @@ from jaxemu._staging.tracing import to_device
 from jaxemu._types import Bounds
 from jaxemu_kernels.staging import kernel
 
+from ._kriging import process_entries
 from ._named import fit_named
 from ._networks import Lessons, Sizes, folds_and_order, train
 from ._output import Ensemble, Fitted, Guide, Output, network_inputs
@@ -147,6 +148,7 @@ def _or_polynomial(fitted: Fitted, process: Process, design: Design, y: np.ndarr
         return fitted._replace(members=members, weights=np.append(fitted.weights, 0), scores=scores)
     output = dataclasses.replace(rival.output, support=fitted.output.support)
     entries = fitted.entries | {"transform": "none", "log_inputs": (), "trend": "polynomial", "error": own}
+    entries["loo_rmse"] = (own * y.var()) ** 0.5
     if own < 1e-6:
         entries["simulator"] = "deterministic"
     return Fitted(output, members, rival.source, entries, None, np.eye(len(members))[-1], scores)
@@ -184,6 +186,7 @@ def fit_stack(design: Design, y: np.ndarray, bounds: Bounds) -> Fitted:
         "transform": _scale_name(choice.warp),
         "log_inputs": tuple(np.array(design.columns.labels)[choice.logs].tolist()),
         "trend": "linear" if choice.trend else "constant",
+        **process_entries(process, design, y),
     }
     held_out = _held_out(output, to_device(design.points), moments, jax.device_put(folds.astype(np.int32)))
     names = tuple(member.name for member in members)

@@ -102,8 +102,9 @@ def test_a_deterministic_simulator_is_interpolated_and_updated():
     assert updated.mean(np.resize(far, NEW.shape))[0] == pytest.approx(wave(far)[0], abs=1e-3)
     with pytest.raises(je.InputError, match=r"y_new must have shape \(1,\)"):
         model.update(far, far)
-    with pytest.raises(je.InputError, match="call fit on all the runs"):
-        dataclasses.replace(model).update(far, wave(far))
+    kept = dataclasses.replace(model).update(far, wave(far))  # This copy has no runs to fit again.
+    assert (kept.report.runs, kept.report.runs_since_fit) == (RUNS, 1)
+    assert kept.mean(np.resize(far, NEW.shape))[0] == pytest.approx(wave(far)[0], abs=1e-3)
 
 
 @pytest.mark.slow

@@ -23,7 +23,6 @@ from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu._types import Key
 from jaxemu.risk import probability
 from jaxemu.risk._result import Probability
-from jaxemu_kernels.staging import bucket
 
 from ._record import Interval, Record, Run, Simulator, arrays
 from ._result import Study
@@ -194,12 +193,7 @@ def _fit(task: _Task, runs: list[Run], final: bool = False) -> Sequential:
 
 def _region(task: _Task, model: Sequential, runs: list[Run]) -> Region:
     view, (x, y) = View(model), arrays(runs)
-    laws, crashed = view.read_inputs(task.inputs), np.isnan(y)
-    if not crashed.any():
-        return Region(laws)
-    # Repeating rows up to a few sizes saves compiling again for every run.
-    size = (bucket(len(x), minimum=64, steps=1), x.shape[1])
-    return Region(laws, *(view.columns.standardise(np.resize(x[rows], size)) for rows in (~crashed, crashed)))
+    return Region(view.read_inputs(task.inputs)).avoiding(x, np.isnan(y), view.columns)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from jax import lax
 from jaxemu._inputs.checks import as_count, as_key
 from jaxemu._inputs.joint import InputsLike, inputs_for
 from jaxemu._model.emulator import Emulator
+from jaxemu._model.training import training_of
 from jaxemu._types import Key, Numbers
 
 from ._suggest import plan
@@ -60,6 +61,7 @@ class Sequential(Emulator):
         """The `(num, d)` runs that would teach the model most. Each allows for those before it in the batch.
 
         A run is a new site, or for a noisy simulator perhaps a replicate. Integers and categories are valid ones.
+        New sites keep away from the runs that gave the fit no output.
 
         Args:
             key: For the pool of points that the runs are chosen from.
@@ -75,4 +77,7 @@ class Sequential(Emulator):
             self._columns.inputs is not None and (candidates is None or threshold is not None)
         )
         region = Region(inputs_for(self._columns, inputs) if known else None)
+        if (record := training_of(self)) is not None and not record.trajectories:
+            crashed = np.isnan(record.y).reshape(len(record.y), -1).all(axis=1)
+            region = region.avoiding(record.x, crashed, self._columns)
         return plan(self, as_key(key), as_count(num, "num"), region, threshold, output, candidates).x

@@ -14,10 +14,10 @@ from jaxemu._inputs.joint import Inputs, from_normal
 from jaxemu._inputs.quasi import latin_levels
 from jaxemu._methods.reliability.sampling import Stream, adapt
 from jaxemu._model.emulator import Emulator
-from jaxemu._staging.tracing import float_type, is_traced
+from jaxemu._staging.tracing import float_type, is_traced, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.reliability import importance, proposal, subset
-from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.staging import bucket, kernel, map_blocks
 
 COUNT = 768
 _BATCHES = 4
@@ -34,6 +34,22 @@ class Region(eqx.Module):
     worked: jax.Array | None = None
     crashed: jax.Array | None = None
     """The standardised points of earlier runs that did and did not give an output, if any did not."""
+    stretch: jax.Array | None = None
+    """`(d,)`: how much each input counts in the distance from those."""
+
+    def avoiding(self, x: np.ndarray, crashed: np.ndarray, columns: Columns) -> "Region":
+        """Without the neighbourhood of the rows of `x`, in the caller's units, that `crashed` marks."""
+        if not crashed.any():
+            return self
+        from scipy import stats
+
+        # Crashes often lie at one end of a few inputs, so distance counts most where a rank-sum test shows that.
+        ranks, count = stats.rankdata(x, axis=0) - (len(x) + 1) / 2, crashed.sum()
+        squares = ranks[crashed].sum(axis=0) ** 2 / (count * (len(x) - count) * (len(x) + 1) / 12)
+        # Repeating rows up to a few sizes saves compiling again for every run.
+        size = (bucket(len(x), minimum=64, steps=1), x.shape[1])
+        worked, failed = (columns.standardise(np.resize(x[rows], size)) for rows in (~crashed, crashed))
+        return Region(self.inputs, worked, failed, to_device(np.maximum(squares, 1)))
 
     def points(self, noise: jax.Array, columns: Columns) -> jax.Array:
         """The standardised points that `(n, d)` standard normal variables stand for."""
@@ -48,12 +64,16 @@ class Region(eqx.Module):
 
     def is_open(self, points: jax.Array) -> jax.Array:
         """`(n,)` ones, with zeros in the neighbourhood of a run that crashed."""
-        if self.worked is None or self.crashed is None:
+        if self.worked is None or self.crashed is None or self.stretch is None:
             return jnp.ones_like(points[:, 0])
+
+        weights = self.stretch**2
 
         def nearest(runs: jax.Array) -> jax.Array:
             return map_blocks(
-                lambda p: ((p[:, None] - runs[None]) ** 2).sum(axis=2).min(axis=1), points, size=256
+                lambda p: ((p[:, None] - runs[None]) ** 2 * weights[None, None]).sum(axis=2).min(axis=1),
+                points,
+                size=256,
             )
 
         return (nearest(self.worked) < _CLEARANCE**2 * nearest(self.crashed)).astype(points.dtype)

@@ -46,6 +46,17 @@ def _number(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a finite number such as 0.5 or 2e11, not {text!r}")
 
 
+def _numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(_number, text.split(",")))
+
+
+def _count_flags(verb: ArgumentParser, what: str) -> None:
+    verb.add_argument("--num", type=int, metavar="N", required=True, help=f"how many {what}")
+    verb.add_argument(
+        "--seed", type=int, metavar="S", required=True, help=f"the same seed gives the same {what}"
+    )
+
+
 def _table_flags(verb: ArgumentParser) -> None:
     table = verb.add_argument_group("where a table is ambiguous")
     table.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether it has a header")
@@ -67,20 +78,42 @@ def _demo(verb: ArgumentParser) -> None:
     verb.add_argument("--out", metavar="FOLDER", default="jaxemu-demo", help="for the figure and the model")
 
 
+def _design(verb: ArgumentParser) -> None:
+    verb.add_argument("laws", metavar="LAWS", help="a TOML file with the law of each input")
+    _count_flags(verb, "runs")
+    verb.add_argument("--out", metavar="FILE", help="a CSV file; by default standard output")
+
+
 def _fit(verb: ArgumentParser) -> None:
     verb.add_argument(
         "table", metavar="TABLE", help="a text table, .xlsx, LAS or .mat; with --fields, GSLIB, .npy or .npz"
     )
     verb.add_argument("--save", metavar="MODEL", required=True, help="the model file to write")
     layout = verb.add_mutually_exclusive_group(required=True)
-    layout.add_argument("--output", metavar="COLUMN", help="one value a row, in this column")
+    layout.add_argument(
+        "--output", metavar="Y[,Z]", help="the results: columns by name, as FIRST:LAST or as a pattern, 'y_*'"
+    )
     layout.add_argument("--wide", choices=["rows", "columns"], help="one trajectory a row, or one a column")
     layout.add_argument("--fields", action="store_true", help="an ensemble of fields, or a training image")
     verb.add_argument("--trajectory", metavar="COLUMN", help="the column that names each row's trajectory")
     verb.add_argument(
-        "--inputs", metavar="A,B", help="the input columns; by default all other columns of numbers"
+        "--inputs",
+        metavar="A,B",
+        help="the input columns; by default those of --laws, or else the other columns",
     )
-    verb.add_argument("--log", action="store_true", help="model the logarithm of independent runs")
+    verb.add_argument(
+        "--laws", metavar="LAWS", help="a TOML file with the law of each input, to save with the model"
+    )
+    verb.add_argument(
+        "--method",
+        choices=["auto", "gp", "hetgp", "pce", "glam", "spce", "mixture"],
+        metavar="M",
+        help="one of %(choices)s; the default, auto, chooses by cross-validation",
+    )
+    verb.add_argument(
+        "--curve", action=argparse.BooleanOptionalAction, help="whether the output's columns are one curve"
+    )
+    verb.add_argument("--log", action="store_true", help="fit a Gaussian process to the output's logarithm")
     verb.add_argument(
         "--modes", type=int, metavar="N", help="how many modes to keep, of trajectories or fields"
     )
@@ -106,15 +139,73 @@ def _predict(verb: ArgumentParser) -> None:
 def _sample(verb: ArgumentParser) -> None:
     verb.add_argument("model", metavar="MODEL")
     verb.add_argument("table", metavar="TABLE", nargs="?", help="the points; a model on a grid needs none")
-    verb.add_argument("--num", type=int, metavar="N", required=True, help="how many draws")
-    verb.add_argument("--seed", type=int, metavar="S", required=True)
-    verb.add_argument("--out", metavar="FILE", help=".csv, .npy or .gslib; by default CSV on standard output")
+    _count_flags(verb, "draws")
+    verb.add_argument(
+        "--out", metavar="FILE", help=".csv, .npy, .gslib, .vtk or .vtu; by default CSV on standard output"
+    )
+    _table_flags(verb)
+
+
+def _suggest(verb: ArgumentParser) -> None:
+    verb.add_argument("model", metavar="MODEL")
+    _count_flags(verb, "runs")
+    verb.add_argument(
+        "--laws", metavar="LAWS", help="the inputs' laws, in place of those that the model keeps"
+    )
+    _threshold_flags(verb)
+    verb.add_argument("--output", metavar="Y", help="the output that fails, if the model has several")
+    verb.add_argument("--out", metavar="FILE", help="a CSV file; by default standard output")
+
+
+def _field(verb: ArgumentParser) -> None:
+    verb.add_argument("--save", metavar="MODEL", required=True, help="the model file to write")
+    where = verb.add_argument_group("the domain")
+    where.add_argument(
+        "mesh", metavar="MESH", nargs="?", help="a mesh from Gmsh, Abaqus, VTK or another program"
+    )
+    where.add_argument(
+        "--cells", action="store_true", help="one value for each element, and not for each node"
+    )
+    where.add_argument("--grid", type=_sizes, metavar="200,100", help="the number of cells along each axis")
+    where.add_argument("--spacing", type=_numbers, metavar="DX,DY", help="the size of a cell; by default 1")
+    where.add_argument("--origin", type=_numbers, metavar="X,Y", help="the first cell's centre; by default 0")
+    law = verb.add_argument_group("the field")
+    law.add_argument(
+        "--covariance",
+        type=str.lower,
+        choices=["exponential", "spherical", "gaussian", "matern32", "matern"],
+        default="exponential",
+        metavar="NAME",
+        help="one of %(choices)s; by default the first",
+    )
+    law.add_argument("--lengthscale", type=_numbers, metavar="20,5", help="one, or one for each axis")
+    law.add_argument(
+        "--angle", type=_numbers, metavar="DEGREES", help="turn the first axis anticlockwise from x"
+    )
+    law.add_argument(
+        "--nugget", type=_number, metavar="SHARE", help="the variance's share without correlation"
+    )
+    law.add_argument("--mean", type=_number, metavar="M", help="by default that of the measurements, or 0")
+    law.add_argument("--sd", type=_number, metavar="S", help="by default that of the measurements, or 1")
+    law.add_argument("--log", action="store_true", help="a positive field, whose logarithm is normal")
+    data = verb.add_argument_group("measurements")
+    data.add_argument(
+        "--data", dest="table", metavar="TABLE", help="fit the field to these, and pass through them"
+    )
+    data.add_argument("--output", metavar="Y", help="the column of measured values")
+    data.add_argument("--inputs", metavar="X,Y", help="the columns of coordinates, in the order of the axes")
+    data.add_argument(
+        "--fixed", action="store_true", help="keep --lengthscale even if the measurements disagree"
+    )
     _table_flags(verb)
 
 
 _VERBS = {
     "demo": (_demo, "emulate the Heston model and check the result"),
+    "design": (_design, "write the first runs to make, from the inputs' laws"),
     "fit": (_fit, "fit a model to a table or to fields"),
+    "suggest": (_suggest, "write the next runs to make"),
+    "field": (_field, "make a random field on a mesh or a grid"),
     "predict": (_predict, "write the mean, deviation and quantiles at a table's rows, as CSV"),
     "sample": (_sample, "draw new runs or fields"),
 }

@@ -13,7 +13,24 @@ from jaxemu._model.emulator import Emulator
 from jaxemu._staging import progress
 from jaxemu.io._numbers import is_number, rough_value
 
-from ._tables import DataFile, check_target
+from ._progress import shown
+from ._runs import fit_runs, read_inputs
+from ._tables import DataFile
+from ._writing import check_target
+
+_OF_A_LAYOUT = {
+    "trajectory",
+    "inputs",
+    "laws",
+    "log",
+    "method",
+    "curve",
+    "modes",
+    "window",
+    "variable",
+    "axis",
+    "shape",
+}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -24,41 +41,18 @@ def run(options: argparse.Namespace) -> None:
     elif options.wide:
         layout, fit, allowed = "--wide columns", _fit_columns, {"modes"}
     elif options.trajectory is not None:
-        layout, fit, allowed = "--trajectory", _fit_long, {"trajectory", "inputs", "modes"}
+        layout, fit, allowed = "--trajectory", _fit_long, {"trajectory", "inputs", "laws", "modes"}
     else:
-        layout, fit, allowed = "independent runs", _fit_runs, {"inputs", "log"}
-    for name in sorted(
-        {"trajectory", "inputs", "log", "modes", "window", "variable", "axis", "shape"} - allowed
-    ):
+        layout, fit, allowed = "independent runs", fit_runs, {"inputs", "laws", "log", "method", "curve"}
+    for name in sorted(_OF_A_LAYOUT - allowed):
         if (value := getattr(options, name)) is not None and value is not False:
             raise InputError(f"--{name} does not go with {layout}; leave it out")
-    check_target(options.save, options.table)
-    with progress.bar():
+    check_target(options.save, options.table, options.laws)
+    with shown():
         progress.step(f"reading {options.table}")
         model, remarks = fit(options)
     je.save(options.save, model)
     print(model.report, *remarks, f"Saved to {options.save}", sep="\n", file=sys.stderr)
-
-
-def _inputs(
-    table: DataFile, options: argparse.Namespace, taken: list[int]
-) -> tuple[pandas.DataFrame, list[str]]:
-    if options.inputs is None:
-        columns = table.numeric(without=taken)
-        if options.trajectory is None:
-            _question_counter(table, columns, "if it is no input, name the others with --inputs")
-    elif options.inputs in table.names:  # A name with a comma in it.
-        columns = [table.find(options.inputs)]
-    else:
-        columns = [table.find(name) for name in options.inputs.split(",")]
-    if not columns:
-        raise InputError(f"{table.path} has no other column of numbers to serve as an input")
-    if clash := set(columns) & set(taken):
-        raise InputError(
-            f"column {table.names[clash.pop()]!r} cannot be an input too; take it out of --inputs"
-        )
-    points = _frame(table, columns)
-    return points, [f"Inputs: {', '.join(points.columns)}", *_unused(table, [*columns, *taken])]
 
 
 def _frame(table: DataFile, columns: list[int]) -> pandas.DataFrame:
@@ -73,36 +67,19 @@ def _question_counter(table: DataFile, columns: list[int], remedy: str) -> None:
             warnings.warn(f"column {table.names[columns[0]]!r} only counts the rows; {remedy}", stacklevel=1)
 
 
-def _unused(table: DataFile, used: list[int]) -> list[str]:
-    names = [table.names[j] for j in sorted(set(range(len(table.names))) - set(used))]
-    return [f"Columns not used: {', '.join(names)}"] if names else []
-
-
-def _fit_runs(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
-    table = DataFile.read(options)
-    output = table.find(options.output)
-    y = table.numbers([output], missing=True)[:, 0]
-    if options.log:
-        table.refuse(y <= 0, output, "--log needs positive outputs")
-    x, remarks = _inputs(table, options, [output])
-    progress.step("fitting")
-    return je.fit_hetgp(
-        x, pandas.Series(y, name=table.names[output]), transform="log" if options.log else None
-    ), remarks
-
-
 def _fit_long(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
     table = DataFile.read(options)
     output, label = table.find(options.output), table.find(options.trajectory)
     if output == label:
         raise InputError("--output and --trajectory name the same column")
     y = table.numbers([output], missing=True)[:, 0]
-    x, remarks = _inputs(table, options, [output, label])
+    laws = None if options.laws is None else je.io.read_laws(options.laws)
+    x, remarks = read_inputs(table, options, laws, [output, label], None)
     groups = table.groups(label)
     if len(groups) < 2:
         raise InputError(f"column {table.names[label]!r} names one trajectory, and at least 2 are needed")
     return je.fit_spectral(
-        [x.iloc[rows] for rows in groups], [y[rows] for rows in groups], modes=options.modes
+        [x.iloc[rows] for rows in groups], [y[rows] for rows in groups], laws, modes=options.modes
     ), remarks
 
 
@@ -126,7 +103,7 @@ def _fit_rows(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
         else np.array([rough_value(table.names[j]) for j in columns])
     )
     ends = f"columns {table.names[columns[0]]} to {table.names[columns[-1]]}"
-    remarks = [f"Input: x, from {x[0]:g} to {x[-1]:g} for {ends}", *_unused(table, columns + label)]
+    remarks = [f"Input: x, from {x[0]:g} to {x[-1]:g} for {ends}", *table.unused(columns + label)]
     return je.fit_spectral(x[:, None], table.numbers(columns, missing=True), modes=options.modes), remarks
 
 
@@ -137,7 +114,7 @@ def _fit_columns(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
         raise InputError(
             f"{table.path} has {len(columns)} column(s) of numbers after the first; at least 2 are needed"
         )
-    remarks = [f"Input: {table.names[0]}", *_unused(table, [0, *columns])]
+    remarks = [f"Input: {table.names[0]}", *table.unused([0, *columns])]
     return je.fit_spectral(x, table.numbers(columns, missing=True).T, modes=options.modes), remarks
 
 

@@ -34,7 +34,8 @@ def _configure_jax() -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"jaxemu: {kind}:", " ".join(str(message).split("\n")), file=sys.stderr)
+    clear = "\r\x1b[K" * (os.name == "posix" and sys.stderr.isatty())  # The line may hold the progress.
+    print(f"{clear}jaxemu: {kind}:", " ".join(str(message).split("\n")), file=sys.stderr)
 
 
 def _stop(number: int, _frame: object) -> NoReturn:

@@ -3,9 +3,11 @@
 import argparse
 import warnings
 
+import jax
 import numpy as np
 
-from jaxemu._errors import InputError
+from jaxemu._errors import InputError, check_limit
+from jaxemu._inputs.checks import as_count
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
 from jaxemu._storage import load
@@ -20,6 +22,19 @@ def load_emulator(path: str) -> Emulator:
     if not isinstance(model, Emulator):
         raise InputError(f"{path} holds a {type(model).__name__}, not an emulator; use it from Python")
     return model
+
+
+def seeded(options: argparse.Namespace) -> jax.Array:
+    """The key that `--seed` stands for."""
+    check_limit(as_count(options.seed, "--seed", minimum=0), 2**63 - 1, "--seed", "use a smaller one")
+    return jax.random.key(options.seed)
+
+
+def output_labels(view: View) -> tuple[str, ...]:
+    """A name for each of the flattened outputs. Those on a grid are `y1_1`, `y1_2`, ..."""
+    if len(view.output_shape) < 2 or view.output_names:
+        return view.output_labels
+    return tuple("y" + "_".join(str(i + 1) for i in index) for index in np.ndindex(view.output_shape))
 
 
 def _region(model: Emulator) -> Region | None:
@@ -56,14 +71,19 @@ def _bounds(model: Emulator) -> np.ndarray | None:
 def read_points(model: Emulator, options: argparse.Namespace) -> tuple[np.ndarray, list[str]]:
     """The table's columns that are the model's inputs and their names, with a warning if they lie far from its data."""
     table, labels, named = DataFile.read(options), input_labels(model), View(model).columns.names
+    categorical = View(model).columns.categorical
     if (named and table.has_header) or all(map(table.has, labels)):
         found = [table.find(label) for label in labels]
-    elif len(found := table.numeric()) != len(labels):
+    elif len(found := range(len(table.names)) if categorical else table.numeric()) != len(labels):
         raise InputError(
-            f"{table.path} has {len(found)} columns of numbers but the model has {len(labels)} input(s); "
-            f"keep only those, or call them {', '.join(labels)}"
+            f"{table.path} has {len(found)} columns{' of numbers' * (not categorical)} but the model has "
+            f"{len(labels)} input(s); keep only those, or call them {', '.join(labels)}"
         )
-    points, names = table.numbers(found), list(named or (table.names[j] for j in found))
+    columns = [
+        table.positions(j, categorical[i]) if i in categorical else table.numbers([j])[:, 0]
+        for i, j in enumerate(found)
+    ]
+    points, names = np.column_stack(columns).astype(float), list(named or (table.names[j] for j in found))
     if (bounds := _bounds(model)) is not None:
         slack = 0.1 * (bounds[1] - bounds[0]) + 1e-9 * np.abs(bounds).max(axis=0)
         far = (points < bounds[0] - slack) | (points > bounds[1] + slack)

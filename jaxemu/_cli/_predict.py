@@ -1,15 +1,14 @@
 """`jaxemu predict`."""
 
 import argparse
-import sys
 
 import numpy as np
 
 from jaxemu._model.view import View
 
 from ._cache import with_kept_draws
-from ._models import load_emulator, read_points
-from ._tables import beside, write_csv
+from ._models import load_emulator, output_labels, read_points
+from ._writing import beside, labelled, write_csv
 
 
 def run(options: argparse.Namespace) -> None:
@@ -20,7 +19,7 @@ def run(options: argparse.Namespace) -> None:
     mean, variance = (np.asarray(view.outputs_last(result)) for result in (model.mean(x), model.variance(x)))
     results = np.stack([mean, np.sqrt(variance), *quantiles], axis=-1)
     names = ["mean", "sd", "q05", "q50", "q95"]
-    if results.ndim == 3 and results.shape[1] > 1:
-        names = [f"{output}_{name}" for output in view.output_labels for name in names]
+    if len(outputs := output_labels(view)) > 1:
+        names = [f"{output}_{name}" for output in outputs for name in names]
     header = beside(inputs, names, view.output_labels[0])
-    write_csv(sys.stdout, header, np.hstack([x, results.reshape(len(x), -1)]))
+    write_csv(None, header, [*labelled(x, view.columns), results.reshape(len(x), -1)])

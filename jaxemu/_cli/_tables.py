@@ -1,20 +1,17 @@
-"""Tables in and out of the command: columns by name, errors by line, and CSV in which text stays text."""
+"""The tables that the command reads: columns by name, and errors by line."""
 
 import argparse
-import csv
 import dataclasses
 import math
-import os
+import re
 import warnings
-from collections.abc import Sequence
-from typing import TextIO
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._files.paths import check_writable
 from jaxemu._inputs.columns import find_column
-from jaxemu.io._numbers import is_missing, is_number, is_word
+from jaxemu.io._numbers import is_missing, is_number, is_word, rough_value
 from jaxemu.io._tables import Column, parse_table
 
 
@@ -58,6 +55,33 @@ class DataFile:
                 raise
             raise InputError(f"{error}; if these look garbled, give --encoding") from error
 
+    def select(self, text: str) -> list[int]:
+        """The columns that a flag lists between commas, each as a name, as FIRST:LAST or as a pattern with `*`."""
+        words, found = text.split(","), []
+        while words:
+            # A name may have commas of its own.
+            count = next((n for n in range(len(words), 1, -1) if self.has(",".join(words[:n]).strip())), 1)
+            found += self._matching(",".join(words[:count]).strip())
+            del words[:count]
+        return list(dict.fromkeys(found))
+
+    def _matching(self, word: str) -> list[int]:
+        if not self.has(word):
+            for colon in re.finditer(":", word):
+                ends = word[: colon.start()].strip(), word[colon.end() :].strip()
+                if all(map(self.has, ends)):
+                    first, last = sorted(map(self.find, ends))
+                    return list(range(first, last + 1))
+            pattern = re.compile(".*".join(map(re.escape, word.split("*"))), re.IGNORECASE)
+            if found := [j for j, name in enumerate(self.names) if pattern.fullmatch(name)]:
+                return found
+        return [self.find(word)]
+
+    def unused(self, used: Sequence[int]) -> list[str]:
+        """A remark on the other columns, if there are any."""
+        names = [self.names[j] for j in sorted(set(range(len(self.names))) - set(used))]
+        return [f"Columns not used: {listed(names)}"] if names else []
+
     def numeric(self, without: Sequence[int] = ()) -> list[int]:
         """The columns meant to hold numbers. One with a few words among them is kept, to be refused by line."""
 
@@ -80,16 +104,46 @@ class DataFile:
 
     def numbers(self, columns: Sequence[int], *, missing: bool = False) -> np.ndarray:
         """`(rows, columns)` finite numbers; with `missing`, NaN too."""
+        hint = "; leave a failed run blank, or name its mark with --missing" * missing
         for j in columns:
             values = self.columns[j]
             if not isinstance(values, np.ndarray):
                 given = np.array([not is_missing(cell or "") for cell in values])
                 words = given & [not is_number(cell or "") for cell in values]
-                self.refuse(words if words.any() else given, j, "it must hold numbers")
+                self.refuse(words if words.any() else given, j, "it must hold numbers" + hint)
             values = np.asarray(values, float)
             self.refuse(np.isinf(values), j, "it must hold finite numbers")
             self.refuse(np.isnan(values) & (not missing), j, "an input cannot be missing")
         return np.stack([np.asarray(self.columns[j], float) for j in columns], axis=1)
+
+    def labels(self, column: int) -> list[str]:
+        """A column of text, without the apostrophe that kept a label from being run as a formula."""
+        cells = self.columns[column]
+        self.refuse(np.array(list(map(_absent, cells))), column, "an input cannot be missing")
+        labels = [re.sub(r"^'(?=[=+\-@])", "", str(cell)) for cell in cells]
+        spellings = {}
+        for label in dict.fromkeys(labels):
+            if (other := spellings.setdefault(_folded(label), label)) != label:
+                text = f"column {self.names[column]!r} has {other!r} and {label!r}, which count as two categories"
+                warnings.warn(text, stacklevel=1)
+        return labels
+
+    def positions(self, column: int, levels: Sequence[str]) -> np.ndarray:
+        """Each row's place among the categories `levels`."""
+        known: dict[object, int] = {_folded(level): i for i, level in enumerate(levels)}
+        known |= {mark + level: i for i, level in enumerate(levels) for mark in ("'", "")}
+        cells = self.columns[column]
+        # Among numbers, a label such as "none" has been read as a missing value.
+        blanks = [i for i, level in enumerate(levels) if is_missing(level) and isinstance(cells, np.ndarray)]
+
+        def position(cell: object) -> int:
+            if _absent(cell):
+                return blanks[0] if len(blanks) == 1 else -1
+            return known.get(cell, known.get(_folded(str(cell)), -1))
+
+        positions = np.array(list(map(position, cells)))
+        self.refuse(positions < 0, column, f"its categories are {listed(map(repr, levels))}")
+        return positions
 
     def groups(self, column: int) -> list[list[int]]:
         """The rows that share each value of a column."""
@@ -104,35 +158,11 @@ def _absent(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def check_target(path: str, *sources: str | None) -> None:
-    """Refuse, before any work, a file that cannot be written or that the command is reading."""
-    if any(s and os.path.exists(s) and os.path.exists(path) and os.path.samefile(s, path) for s in sources):
-        raise InputError(f"{path} is an input of this command and would be overwritten; name another file")
-    folder = os.path.dirname(path) or "."
-    if os.path.isdir(path):
-        raise InputError(f"cannot write {path}: it is a folder")
-    if not os.path.isdir(folder):
-        raise InputError(f"cannot write {path}: its folder does not exist")
-    if os.path.isfile(path) or not os.path.exists(
-        path
-    ):  # A pipe or a device needs no scratch file beside it.
-        check_writable(os.path.dirname(os.path.realpath(path)), path)
+def _folded(label: str) -> str | float:
+    """What stays of a label that a spreadsheet has saved again: TRUE for true, and 1 for 1.0."""
+    return rough_value(label) if is_number(label) else " ".join(label.split()).casefold()
 
 
-def beside(inputs: Sequence[str], results: Sequence[str], output: str) -> list[str]:
-    """A header of both. If an input has a result's name, such as `mean`, the output's name goes before them all."""
-    while not set(inputs).isdisjoint(results):
-        results = [f"{output}_{name}" for name in results]
-    return [*inputs, *results]
-
-
-def write_csv(stream: TextIO, names: Sequence[str], values: np.ndarray) -> None:
-    """Every digit of `(rows, columns)` numbers, under names that a spreadsheet will not run as formulas."""
-    header = ["'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names]
-    quoting = (
-        csv.QUOTE_ALL if header[0].startswith(("#", "%")) else csv.QUOTE_MINIMAL
-    )  # Else it reads as a comment.
-    csv.writer(stream, lineterminator="\n", quoting=quoting).writerow(header)
-    writer = csv.writer(stream, lineterminator="\n")
-    for start in range(0, len(values), 4096):
-        writer.writerows(values[start : start + 4096].tolist())
+def listed(items: Iterable[object], most: int = 20) -> str:
+    texts = list(map(str, items))
+    return ", ".join(texts[:most]) + ", ..." * (len(texts) > most)

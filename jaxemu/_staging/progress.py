@@ -16,6 +16,16 @@ def step(description: str) -> None:
 
 
 @contextlib.contextmanager
+def watching(watcher: Callable[[str], None]) -> Iterator[None]:
+    """Hand each step to `watcher`."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+@contextlib.contextmanager
 def bar() -> Iterator[None]:
     """Count the steps on standard error, if that is a terminal and nobody is watching them yet."""
     from tqdm import tqdm
@@ -29,8 +39,5 @@ def bar() -> Iterator[None]:
             counter.update()
             counter.set_description_str(description)
 
-        token = _watcher.set(watcher)
-        try:
+        with watching(watcher):
             yield
-        finally:
-            _watcher.reset(token)

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxemu as je
-from jaxemu._cli import _main, main
+from jaxemu._cli import main
 
 SAVED = Path(__file__).parents[1] / "saved" / "version-1"
 X = np.linspace(-1, 1, 20)
@@ -25,13 +25,10 @@ LONG = pd.DataFrame(
 )
 
 
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_main, "_configure_jax", lambda: None)
+@pytest.fixture(autouse=True)
+def tables(command):
     LONG.to_csv("long.csv", index=False)
     pd.DataFrame({"note": "a", "=T ": [-0.5, 0.25]}).to_csv("new.csv", index=False)
-    return lambda line: (main(line.split()), *capsys.readouterr())
 
 
 @pytest.fixture(scope="module")
@@ -120,16 +117,12 @@ def test_prediction_far_outside_the_data_warns(command, field, tmp_path):
         ("sample m new.csv --num 9999999999 --seed 0", "over the limit"),
     ],
 )
-def test_bad_input_ends_with_one_line_and_overwrites_nothing(command, field, tmp_path, line, cause):
+def test_bad_input_ends_with_one_line_and_overwrites_nothing(refused, field, tmp_path, line, cause):
     je.save("m", field)
     (tmp_path / "gap.csv").write_text("x,y\n1,2\n\n,3\n4,5\n")
     (tmp_path / "word.csv").write_text("x,y\n1,2\ntwo,3\n4,5\n")
     (tmp_path / "total.csv").write_text("run,x,y\na,1,2\nb,2,3\nTotal,3,5\n")
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    status, out, err = command(line)
-    assert (status, out, err.count("\n")) == (2, "", 1)
-    assert cause in err
-    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert cause in refused(line)
 
 
 @pytest.mark.filterwarnings("default::UserWarning")

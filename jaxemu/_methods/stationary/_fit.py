@@ -105,6 +105,12 @@ def random_field(
     return field if law is None else MappedField(field, law, report)  # pyright: ignore[reportCallIssue]
 
 
+def with_marginal(scores: GaussianField, marginal: Distribution) -> MappedField:
+    """The field of this law whose normal scores are `scores`, a field of zero mean and unit variance."""
+    law = as_marginal(marginal, scores._whole, Level(to_device(0.0)), scores._nodes[:1])  # pyright: ignore[reportArgumentType]
+    return MappedField(scores, law, scores.report)  # pyright: ignore[reportCallIssue]
+
+
 def _as_padding(padding: "Numbers | None", dimension: int) -> np.ndarray | None:
     if padding is None:
         return None

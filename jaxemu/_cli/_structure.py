@@ -1,0 +1,129 @@
+"""A field's correlation as the flags of `jaxemu field` give it, and as measurements correct it."""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxemu as je
+from jaxemu._errors import AccuracyWarning, InputError
+from jaxemu.covariance import Covariance, Exponential, Gaussian, Matern, Nugget, Spherical
+
+_FAMILIES = {
+    "exponential": Exponential,
+    "spherical": Spherical,
+    "gaussian": Gaussian,
+    "matern32": functools.partial(Matern, nu=1.5),
+    "matern": Matern,
+}
+_EVIDENCE = 2.0
+"""The nats of likelihood that an estimate must gain for each number that it changes: a test at the 5% level."""
+_LEAST_POINTS, _MOST_POINTS = 10, 2000
+
+
+class Structure(NamedTuple):
+    """What is `None` has not been given."""
+
+    family: str
+    lengths: tuple[float, ...] | None
+    angles: tuple[float, ...] | None
+    nugget: float | None
+    """The share of the variance that has no correlation at all."""
+
+    def covariance(self, variance: float = 1.0) -> Covariance:
+        share = self.nugget or 0.0
+        smooth = _FAMILIES[self.family](self.lengths, variance * (1 - share))
+        if self.angles is not None:
+            smooth = smooth.rotated(self.angles if len(self.angles) > 1 else self.angles[0])
+        return smooth + Nugget(variance * share) if share else smooth
+
+    def flags(self) -> str:
+        numbers = {
+            "lengthscale": self.lengths,
+            "angle": self.angles,
+            "nugget": self.nugget and (self.nugget,),
+        }
+        given = [
+            f"--{name} {','.join(f'{v:.4g}' for v in values)}" for name, values in numbers.items() if values
+        ]
+        return " ".join([f"--covariance {self.family}", *given])
+
+
+def estimate(
+    given: Structure, x: np.ndarray, y: np.ndarray, mean: float | None, sd: float | None, *, fixed: bool
+) -> tuple[Structure, float, float]:
+    """The structure, the mean and the deviation that suit the measurements.
+
+    `fit_gp` estimates the structure. Each of its numbers then goes back to the given one, or the nugget to zero,
+    unless the measurements plainly prefer the estimate. So a direction that they say little about stays as given.
+    """
+    if sd is None and (len(y) < 3 or not np.ptp(y)):
+        raise InputError("the measurements are too few or too alike to show the field's spread; give --sd")
+    if given.lengths is None and (len(y) < _LEAST_POINTS or not np.ptp(x, axis=0).all() or not np.ptp(y)):
+        raise InputError(
+            "the measurements are too few to show the range along every axis; give --lengthscale"
+        )
+    rows = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_POINTS])
+    x, y, best = x[rows], y[rows], given
+
+    def score(structure: Structure) -> float:
+        return _likelihood(structure, x, y, mean, sd)[0]
+
+    if not fixed and len(y) >= _LEAST_POINTS and np.ptp(y):
+        best = _fitted(given, x, y)
+        own, axes = score(best), range(x.shape[1])
+        groups = [] if given.lengths is None else [list(axes)] if given.angles else [[axis] for axis in axes]
+        for group in groups:
+            pairs = enumerate(zip(given.lengths or (), best.lengths or (), strict=True))
+            plain = best._replace(
+                lengths=tuple(a if i in group else b for i, (a, b) in pairs), angles=given.angles
+            )
+            if (other := score(plain)) > own - _EVIDENCE * (len(group) + len(given.angles or ())):
+                best, own = plain, other
+        if given.nugget is None and (other := score(plain := best._replace(nugget=None))) > own - _EVIDENCE:
+            best, own = plain, other
+        if given.lengths is not None and score(given) > own - _EVIDENCE:
+            best = given
+    return best, *_likelihood(best, x, y, mean, sd)[1:]
+
+
+def _fitted(given: Structure, x: np.ndarray, y: np.ndarray) -> Structure:
+    lengths = given.lengths or tuple(np.ptp(x, axis=0) / 5)
+    start = given._replace(lengths=lengths, nugget=0.0 if given.nugget == 0 else given.nugget or 0.1)
+    with warnings.catch_warnings(
+        action="ignore", category=AccuracyWarning
+    ):  # Those are about a simulator's runs.
+        smooth, share = je.fit_gp(x, y, start.covariance(float(y.var()))).prior_covariance, 0.0
+    if start.nugget:
+        smooth, share = smooth.first, float(smooth.second.variance / smooth(x[0], x[0]))  # pyright: ignore
+    angles = given.angles and tuple(np.ravel(smooth.degrees).tolist())  # pyright: ignore
+    found = np.asarray((smooth.covariance if angles else smooth).lengthscale)  # pyright: ignore
+    return Structure(
+        given.family, tuple(found.tolist()), angles, share if given.nugget is None else given.nugget
+    )
+
+
+def _likelihood(
+    structure: Structure, x: np.ndarray, y: np.ndarray, mean: float | None, sd: float | None
+) -> tuple[float, float, float]:
+    """The restricted log likelihood, and the mean and deviation, by generalised least squares unless given."""
+    from scipy import linalg
+
+    matrix = np.asarray(structure.covariance().matrix(x - x[0]))
+    factor = linalg.cholesky(matrix + 1e-11 * len(y) * np.eye(len(y)), lower=True)
+    ones, values = linalg.solve_triangular(factor, np.c_[np.ones(len(y)), y - y[0]], lower=True).T
+    determinant, free = 2 * np.log(np.diagonal(factor)).sum(), len(y)
+    if mean is None:
+        mean, determinant, free = (
+            y[0] + ones @ values / (ones @ ones),
+            determinant + np.log(ones @ ones),
+            free - 1,
+        )
+    squares = ((values - (mean - y[0]) * ones) ** 2).sum()
+    variance = squares / free if sd is None else sd**2
+    return (
+        -(determinant + free * np.log(variance) + squares / variance) / 2,
+        float(mean),
+        float(variance**0.5),
+    )

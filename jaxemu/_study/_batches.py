@@ -138,8 +138,11 @@ class Folder:
 
 def exchange(batch: Batch | None, about: About) -> list[tuple[Batch, About]]:
     """What each process passed to this call, in the processes' order. They all wait here for each other."""
-    from jax.experimental.multihost_utils import process_allgather
+    from jax.experimental.multihost_utils import live_devices, process_allgather
 
+    # A collective gives up on a late process, the first one after 30 s. The coordinator waits while that one lives.
+    with live_devices(jax.devices()):
+        pass
     stream = io.BytesIO()
     _write(stream, batch, about)
     data = np.frombuffer(stream.getbuffer(), np.uint8)

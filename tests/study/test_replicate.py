@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import runpy
 import shutil
 import socket
@@ -18,7 +19,7 @@ import pytest
 
 import jaxemu as je
 from jaxemu._study import ReplicationError, _runners
-from support import compilations
+from support import assert_same_off_cpu, compilations
 
 WORKER = Path(__file__).with_name("worker.py")
 KEY = jax.random.key(7)
@@ -96,7 +97,8 @@ def test_four_devices(tmp_path, expected):
 
 
 @pytest.mark.slow
-def test_two_processes_extend_a_study(tmp_path, expected):
+def test_two_processes_extend_a_study_and_wait_for_the_later(tmp_path, expected, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"] + " --xla_cpu_collective_timeout_seconds=5")
     je.replicate(experiment, KEY, num=4, out=tmp_path / "out")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -330,3 +332,42 @@ def test_a_study_of_every_format_opens_and_extends(saved, tmp_path):
     assert before.items() < files(folder).items()
     with pytest.raises(je.InputError, match="not a folder with finished"):
         je.io.read_study(tmp_path)
+
+
+def relaxation(key):
+    """It holds two arrays of 8 kB at a time, and makes hundreds."""
+    state = jax.random.normal(key, (1000,))
+    for _ in range(40):
+        state = jnp.sin(state) + jnp.cos(state) / 2
+    return jnp.sort(state)[7]
+
+
+def test_a_gpu_runs_as_many_at_once_as_the_compiled_program_has_room_for(monkeypatch, off_cpu):
+    memory = 2**22
+    monkeypatch.setattr(_runners, "_DEVICE_BYTES", memory)
+    runner = _runners.Compiled(*jax.make_jaxpr(relaxation, return_shape=True)(KEY), KEY, wanted=10**4)
+    guess, used = runner.least, _runners._working_bytes(runner.executable)
+    assert memory / 4 < used <= memory / 2
+    assert runner.least >= 16 * guess
+    assert_same(runner(np.arange(70)).leaves[""], plainly(relaxation, 70))
+
+
+def test_lanes_are_given_up_where_a_batch_takes_more_than_its_parts(monkeypatch, off_cpu):
+    tried = []
+
+    def working_bytes(compiled):
+        tried.append(compiled.args_info[0][1].shape[1])
+        return 1000 * tried[-1] ** 2
+
+    monkeypatch.setattr(_runners, "_DEVICE_BYTES", 20_000)
+    monkeypatch.setattr(_runners, "_working_bytes", working_bytes)
+    traced = jax.make_jaxpr(lambda key: uniform(key) + jnp.zeros(999), return_shape=True)(KEY)
+    runner = _runners.Compiled(*traced, KEY, wanted=99)
+    assert working_bytes(runner.executable) <= 10_000
+    assert max(tried) > runner.least
+
+
+def test_a_study_is_the_same_off_the_cpu():
+    assert_same_off_cpu(
+        lambda: je.replicate(experiment, KEY, num=23), reaches=["_study._runners.Compiled.__init__"]
+    )

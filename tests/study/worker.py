@@ -17,6 +17,13 @@ def experiment(key):
     return {"x": x, "total": total}
 
 
+def late(key):
+    """It cannot be traced, and takes longer than the test lets a collective wait."""
+    total = float(experiment(key)["total"])
+    time.sleep(7)
+    return total
+
+
 def main(folder, mode, rank=None):
     jax.config.update("jax_enable_x64", True)
     if mode == "devices":
@@ -24,7 +31,7 @@ def main(folder, mode, rank=None):
     elif rank is not None:
         jax.config.update("jax_num_cpu_devices", 2)
         address = f"127.0.0.1:{mode}"
-        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+        jax.distributed.initialize(address, 2, int(rank), [int(rank)], coordinator_bind_address=address)
     else:
         replace = os.replace
 
@@ -41,7 +48,7 @@ def main(folder, mode, rank=None):
     results = je.replicate(experiment, key, num=23, batch=6, out=folder)
     if rank is not None:
         # The second process has nothing to do here, and the first cannot trace the experiment.
-        results["looped"] = je.replicate(lambda key: float(experiment(key)["total"]), key, num=1)
+        results["looped"] = je.replicate(late, key, num=1)
     np.savez(f"{folder}-{rank}.npz", **results)
 
 

@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 
 import jaxemu as je
+import jaxemu_kernels
 from bench.counts import compilations as compilations
 from bench.counts import off_cpu
+from jaxemu._staging.programs import equations
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+_LIBRARY = (*je.__path__, *jaxemu_kernels.__path__)
 
 
 def public_data(name):
@@ -27,6 +30,7 @@ def assert_gradient(function, argument, *, step=1e-6, rtol=1e-5, seed=0):
     if not any(np.any(leaf) for leaf in jax.tree.leaves(direction)):
         direction = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), argument)
     both = jax.jit(jax.value_and_grad(function))
+    assert_full_precision(both.trace(jax.tree.map(np.asarray, argument)).jaxpr)
 
     def at(t):
         return both(jax.tree.map(lambda a, d: np.asarray(a) + t * d, argument, direction))
@@ -36,6 +40,15 @@ def assert_gradient(function, argument, *, step=1e-6, rtol=1e-5, seed=0):
     assert np.isfinite(slope)
     assert slope != 0
     np.testing.assert_allclose(slope, (float(at(step)[0]) - float(at(-step)[0])) / (2 * step), rtol=rtol)
+
+
+def assert_full_precision(program):
+    """Every matrix product that the library put in the program has full precision. A test's own need not."""
+    for equation in equations(program):
+        if equation.primitive.name == "dot_general" and equation.params["precision"] is None:
+            frames = equation.source_info.traceback.frames
+            ours = [f"{f.file_name}:{f.line_num}" for f in frames if f.file_name.startswith(_LIBRARY)]
+            assert not ours, f"a product at {ours[0]}, or in its derivative, has reduced precision on a GPU"
 
 
 def assert_lowers_to_cuda(function, *arguments):

@@ -1,4 +1,4 @@
-"""The NumPy backend, on which the estimators run without compiling when the samples are known."""
+"""Estimators that run where their samples are: in NumPy on the host, without compiling, or compiled on the device."""
 
 import functools
 from collections.abc import Callable
@@ -7,9 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxemu._staging.tracing import is_traced, to_device
+from jaxemu._staging.tracing import Data, to_device
 from jaxemu_kernels.distributions.backend import JAX, Backend
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.linalg.qr import qr as _device_qr
+from jaxemu_kernels.staging import kernel, on_cpu
+
+# The host fits a law to fewer values than this in under a second. To compile the fit takes ten seconds or more.
+DEVICE_VALUES = 2**17
 
 
 def _search(knots: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -24,18 +28,32 @@ def _scan(step: Callable[..., Any], state: Any, rows: Any) -> tuple[Any, np.ndar
     return state, np.stack(results)
 
 
+def _map(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    return np.stack([function(row) for row in rows])
+
+
 @functools.cache
 def host() -> Backend:
     from scipy import special
 
-    return Backend(np, special.erfc, special.ndtri, special.gammaln, _search, _scan)
+    return Backend(np, special.erfc, special.ndtri, special.gammaln, _search, _scan, _map)
+
+
+def placed(samples: Data) -> Data:
+    """`samples` on the device if it is no CPU and they are many enough to repay compiling; else where they are."""
+    return to_device(samples) if samples.size >= DEVICE_VALUES and not on_cpu() else samples
 
 
 def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
-    """`function(backend, *arrays, **static)`: compiled if any array is traced, and else in NumPy float64."""
-    if is_traced(arrays):
+    """`function(backend, *arrays, **static)`: compiled if any array is JAX's, traced or not, and else in NumPy."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)):
         return _compiled(function, tuple(static.items()), jax.tree.map(to_device, arrays))
     return function(host(), *arrays, **static)
+
+
+def qr(matrix: Data) -> tuple[Data, Data]:
+    """The reduced QR factors, in NumPy for a NumPy matrix."""
+    return np.linalg.qr(matrix) if isinstance(matrix, np.ndarray) else _device_qr(matrix)
 
 
 @kernel("function", "static")

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from jaxemu._staging.host import host
+from jaxemu._staging.host import placed, run
+from jaxemu._staging.tracing import on_host
 from jaxemu_kernels.copulas import autoregression
 from jaxemu_kernels.distributions import marginals, monotone
+from jaxemu_kernels.distributions.backend import Backend, Values
 
 # Simplest first: a later one must be clearly better.
 _CANDIDATES = ("gaussian", "parametric", "nonparametric")
@@ -38,9 +40,9 @@ def choose(samples: np.ndarray, weights: np.ndarray) -> str:
 
     # A little of a Cauchy law is mixed in, so that one stray row cannot decide.
     floor = -np.log(10 * count * np.pi * (1 + np.hstack([test for _, test in splits]) ** 2))
+    found = on_host([run(_log_densities, placed(train), test) for train, test in splits])
     best, best_scores = "gaussian", None
-    for kind in _CANDIDATES:
-        densities = np.hstack([_log_densities(kind, train, test) for train, test in splits])
+    for kind, densities in zip(_CANDIDATES, np.concatenate(found, axis=2, dtype=float), strict=True):
         scores = weights @ np.logaddexp(densities, floor)
         gain = scores if best_scores is None else scores - best_scores
         if best_scores is None or gain.mean() > 0.5 * gain.std() / math.sqrt(len(gain) * distinct / count):
@@ -48,15 +50,26 @@ def choose(samples: np.ndarray, weights: np.ndarray) -> str:
     return best
 
 
-def _log_densities(kind: str, train: np.ndarray, test: np.ndarray) -> np.ndarray:
-    on, size = host(), len(train)
-    if kind == "gaussian":
-        factor = np.linalg.cholesky(np.cov(train, bias=True) + 1e-10 * np.eye(size))
-        noise = np.linalg.solve(factor, test - train.mean(axis=1, keepdims=True))
-        return monotone.log_normal(noise) - np.log(np.diagonal(factor))[:, None]
-    table = (marginals.best_family if kind == "parametric" else marginals.smoothed_plot)(on, train)
+def cholesky(on: Backend, covariance: Values) -> Values:
+    """The Cholesky factor of a covariance with a diagonal of about one, which may be singular."""
+    ridge = 1e-10 + 8 * len(covariance) * float(on.xp.finfo(covariance.dtype).eps)
+    return on.xp.linalg.cholesky(covariance + ridge * on.xp.eye(len(covariance), dtype=covariance.dtype))
+
+
+def _log_densities(on: Backend, train: Values, test: Values) -> Values:
+    """`(candidates, r, n)` log densities of each variable of `test` given the earlier ones."""
+    xp, mean = on.xp, train.mean(axis=1, keepdims=True)
+    factor = cholesky(on, (train - mean) @ (train - mean).T / train.shape[1])
+    gaussian = (
+        monotone.log_normal(xp.linalg.solve(factor, test - mean)) - xp.log(xp.diagonal(factor))[:, None]
+    )
+
+    scores, log_rates = monotone.to_scores(on, marginals.best_family(on, train), test)
+    parametric = log_rates + monotone.log_normal(scores)
+
+    table = marginals.smoothed_plot(on, train)
     scores, log_rates = monotone.to_scores(on, table, test)
-    if kind == "parametric" or size == 1:
-        return log_rates + monotone.log_normal(scores)
+    if len(train) == 1:
+        return xp.stack([gaussian, parametric, log_rates + monotone.log_normal(scores)])
     model = autoregression.fit(on, marginals.scores(on, table, train))
-    return log_rates + autoregression.log_densities(on, model, scores)
+    return xp.stack([gaussian, parametric, log_rates + autoregression.log_densities(on, model, scores)])

@@ -1,7 +1,5 @@
 """Fitting a law to samples."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -10,15 +8,15 @@ from jaxemu._inputs.checks import as_choice, as_points
 from jaxemu._inputs.quasi import normal_points
 from jaxemu._inputs.standardise import standardise
 from jaxemu._model.latent_law import Law, StandardNormal
-from jaxemu._staging.host import run
-from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, to_device
+from jaxemu._staging.host import placed, run
+from jaxemu._staging.tracing import Data, is_traced, need_sizes, to_device
 from jaxemu._types import Numbers
 from jaxemu_kernels.copulas import autoregression, vine
 from jaxemu_kernels.distributions import hermite, marginals, monotone
 from jaxemu_kernels.distributions.backend import Backend, Values
 from jaxemu_kernels.staging import bucket, kernel
 
-from ._choose import choose
+from ._choose import cholesky, choose
 from ._laws import Autoregression, FittedLaw, HermiteChaos, Marginals, Vine
 
 KINDS = ("auto", "gaussian", "parametric", "kde", "parametric-vine", "kde-vine", "hermite", "nonparametric")
@@ -76,7 +74,7 @@ def fit(samples: Numbers, kind: str = "auto") -> FittedLaw:
         kind = choose(ordered, np.ones(size)) if kind == "auto" else kind
         columns, places = (ordered, places) if kind in _DEPENDENT else (columns, None)
     if kind == "gaussian":
-        base, factor = StandardNormal(size), run(_correlation_factor, columns)
+        base, factor = StandardNormal(size), run(_correlation_factor, placed(columns))
     else:
         base = _fit_base(columns, kind, size)
     return jax.tree.map(to_device, FittedLaw(kind, base, location, scale, factor, places, names))
@@ -135,40 +133,43 @@ def _nearest_normal_first(on: Backend, columns: Values) -> tuple[Values, Values]
     return columns[order], on.xp.argsort(order).astype(columns.dtype)
 
 
-def _factor(on: Backend, covariance: Values) -> Values:
-    """The Cholesky factor of a covariance with a diagonal of about one, which may be singular."""
-    ridge = 1e-10 + 8 * len(covariance) * float(on.xp.finfo(covariance.dtype).eps)
-    return on.xp.linalg.cholesky(covariance + ridge * on.xp.eye(len(covariance), dtype=covariance.dtype))
-
-
 def _correlation_factor(on: Backend, columns: Values) -> Values:
     correlation = columns @ columns.T / columns.shape[1]
-    return _factor(on, on.xp.where(on.xp.eye(len(columns), dtype=bool), 1, correlation))
+    return cholesky(on, on.xp.where(on.xp.eye(len(columns), dtype=bool), 1, correlation))
 
 
 def _fit_base(columns: Data, kind: str, coupled: int) -> Law:
     """The law of standardised `(r, n)` columns, of which the first `coupled` may depend on each other."""
+    columns = placed(columns)
     table = run(_MARGINALS[kind.removesuffix("-vine")], columns)
     if kind == "hermite":
         return HermiteChaos(run(hermite.project, table), Marginals(table))
     if kind not in _DEPENDENT or coupled == 1:
         return Marginals(table)
     if kind == "nonparametric":
-        table, model = run(_fit_autoregression, table, columns[:coupled], normal_points(4096, coupled).T)
+        table, model = run(_fit_autoregression, table, columns, normal_points(4096, coupled).T)
         return Marginals(table, Autoregression(*model))
-    scores = run(marginals.scores, tuple(part[:coupled] for part in table), columns[:coupled])
-    count = scores.shape[1]
-    padding = bucket(count, minimum=32) - count
-    padded = namespace(scores).pad(scores, ((0, 0), (0, padding)))
-    return Marginals(table, Vine(*vine.fit(to_device(padded), to_device(np.arange(count + padding) < count))))
+    count = columns.shape[1]
+    rows = bucket(count, minimum=32)
+    scores = run(_padded_scores, table, columns, coupled=coupled, rows=rows)
+    return Marginals(table, Vine(*vine.fit(to_device(scores), to_device(np.arange(rows) < count))))
+
+
+def _padded_scores(on: Backend, table: monotone.Table, columns: Values, *, coupled: int, rows: int) -> Values:
+    scores = marginals.scores(on, _leading(table, coupled), columns[:coupled])
+    return on.xp.pad(scores, ((0, 0), (0, rows - scores.shape[1])))
+
+
+def _leading(table: monotone.Table, size: int) -> monotone.Table:
+    return table[0][:size], table[1][:size], table[2][:size]
 
 
 def _fit_autoregression(
     on: Backend, table: monotone.Table, columns: Values, noise: Values
-) -> tuple[Any, autoregression.Model]:
-    size = len(columns)
-    leading = table[0][:size], table[1][:size], table[2][:size]
-    model = autoregression.fit(on, marginals.scores(on, leading, columns))
+) -> tuple[tuple[Values, ...], autoregression.Model]:
+    size = len(noise)
+    leading = _leading(table, size)
+    model = autoregression.fit(on, marginals.scores(on, leading, columns[:size]))
     parts = zip(autoregression.calibrate(on, model, leading, noise), table, strict=True)
     return tuple(on.xp.concatenate([new, old[size:]]) for new, old in parts), model
 
@@ -180,7 +181,8 @@ def _whitening(law: Marginals, copula: Law) -> tuple[Values, Values]:
         scores = run(autoregression.transform, (copula.weights, copula.intercepts, copula.residuals), noise)
     else:
         scores = _vine_scores(copula, to_device(noise))
-        scores = scores if is_traced(scores) else np.asarray(jax.device_get(scores), np.float64)
+        if isinstance(law.table[0], np.ndarray) and not is_traced(scores):
+            scores = np.asarray(jax.device_get(scores), np.float64)
     return run(_inverse_moments, law.table, scores)
 
 
@@ -191,10 +193,10 @@ def _vine_scores(copula: Law, noise: jax.Array) -> jax.Array:
 
 def _inverse_moments(on: Backend, table: monotone.Table, scores: Values) -> tuple[Values, Values]:
     xp, size = on.xp, len(scores)
-    draws = monotone.to_values(on, (table[0][:size], table[1][:size], table[2][:size]), scores)
+    draws = monotone.to_values(on, _leading(table, size), scores)
     mean = draws.mean(axis=1)
     centred = draws - mean[:, None]
-    whiten = xp.tril(xp.linalg.inv(_factor(on, centred @ centred.T / draws.shape[1])))
+    whiten = xp.tril(xp.linalg.inv(cholesky(on, centred @ centred.T / draws.shape[1])))
     rest = len(table[0]) - size
     trailing = xp.diag(xp.pad(xp.ones(rest, draws.dtype), (size, 0)))
     return xp.pad(-whiten @ mean, (0, rest)), xp.pad(whiten, (0, rest)) + trailing

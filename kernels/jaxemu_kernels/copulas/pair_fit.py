@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxemu_kernels.staging import precise
+from jaxemu_kernels.staging import on_cpu, precise
 
 from . import pairs
 
@@ -49,10 +49,16 @@ def _maximise(pair: Array, data: Array, weights: Array, tolerance: Array) -> tup
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         shape, _, _, count, _ = state
 
-        def evaluate(k: Array, f: Array) -> Array:
-            return f.at[k].set((pairs.density(family, shape + stencil[k], data) * weights).sum())
+        def likelihood(offset: Array) -> Array:
+            return (pairs.density(family, shape + offset, data) * weights).sum()
 
-        f = lax.fori_loop(0, jnp.where(both, 7, 3), evaluate, jnp.zeros(7, dtype))
+        def evaluate(k: Array, f: Array) -> Array:
+            return f.at[k].set(likelihood(stencil[k]))
+
+        if on_cpu():
+            f = lax.fori_loop(0, jnp.where(both, 7, 3), evaluate, jnp.zeros(7, dtype))
+        else:
+            f = jax.vmap(likelihood)(stencil)
         slope = (f[1:5:2] - f[2:5:2]) / (2 * spacing)
         curvature = (2 * f[0] - f[1:5:2] - f[2:5:2]) / spacing**2
         cross = ((f[5] + f[6] - 2 * f[0]) / spacing**2 + curvature.sum()) / 2
@@ -121,7 +127,9 @@ def _choose_jvp(
     x, y, mask = primals
     pair, gain, inverse = _search(*lax.stop_gradient(primals))
     spacing = _spacing(x.dtype)
-    data, change = jax.jvp(lambda x, y: pairs.prepare(pair, x, y), (x, y), tangents[:2])
+    # Each score is prepared alone. The tangents stay out of its `cond`, which JAX cannot transpose under vmap.
+    data, slopes = jax.jvp(lambda x, y: pairs.prepare(pair, x, y), (x, y), (jnp.ones_like(x),) * 2)
+    change = slopes * jnp.stack(tangents[:2])
 
     def rate(shape: Array) -> Array:
         return jax.grad(lambda data: (pairs.density(pairs.family_of(pair), shape, data) * mask).sum())(data)

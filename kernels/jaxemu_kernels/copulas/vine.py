@@ -2,7 +2,8 @@
 
 Both have one pair for each tree t and variable j > t, and differ only in the partner of j there: the tree's root
 in a C-vine, and variable j - t - 1 in a D-vine. So the structure is data, like the families, and one compilation
-serves every vine of a size. Pairs are visited one at a time, so that only their own family is evaluated.
+serves every vine of a size. Pairs are visited one at a time, so that only their own family is evaluated, but a
+GPU fits all the pairs of a tree together.
 """
 
 import functools
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxemu_kernels.distributions.monotone import log_normal
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, on_cpu
 
 from . import pair_fit, pairs
 
@@ -86,13 +87,8 @@ def _climb(scores: Array, drawable: Array, visit: Callable, state: object, rows:
     return state, table, work[:size]
 
 
-@kernel()
-def fit(scores: Float[Array, "r n"], mask: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-    """The order `(r,)`, whether it is a D-vine, and the pairs `(edges, 4)`, all as floats.
-
-    Both vines are fitted, and the one with the lesser BIC is kept. Each is truncated after the first tree in
-    which no pair beats independence under BIC.
-    """
+def _fit_by_pairs(scores: Array, drawable: Array, mask: Array) -> tuple[Array, Array]:
+    """By how much the vine beats independence under BIC, and its pairs."""
 
     def visit(state: tuple, _: None, tree: Array, partner: Array, score: Array) -> tuple[tuple, Array]:
         def independent(*_: Array) -> tuple[Array, Array]:
@@ -102,15 +98,53 @@ def fit(scores: Float[Array, "r n"], mask: Float[Array, " n"]) -> tuple[Array, A
         pair, gain = lax.cond(tree <= last, pair_fit.choose, independent, partner, score, mask)
         return (jnp.where(gain > 0, tree + 1, last), total + jnp.where(pair[0] > 0, gain, 0)), pair
 
-    def one(structure: tuple[Array, Array]) -> tuple[Array, Array]:
-        start = jnp.ones((), int), jnp.zeros((), scores.dtype)
-        (_, total), table, _ = _climb(scores[structure[0]], structure[1], visit, start, None)
-        return total, table
+    (_, total), table, _ = _climb(
+        scores, drawable, visit, (jnp.ones((), int), jnp.zeros((), scores.dtype)), None
+    )
+    return total, table
 
+
+def _fit_by_trees(scores: Array, drawable: Array, mask: Array) -> tuple[Array, Array]:
+    """The same, with the pairs of a tree side by side. Each is evaluated in every family."""
+    size = len(scores)
+    independent = jnp.tile(jnp.asarray([pairs.INDEPENDENT], scores.dtype), (size, 1))
+
+    def fit_tree(work: Array, tree: Array) -> tuple[Array, Array, Array]:
+        # The variables that have left the vine repeat the tree's first pair, so that every tree has one shape.
+        j = jnp.maximum(jnp.arange(size), tree + 1)
+        own, partners = work[j], work[jnp.where(drawable, size + j - 1, tree)]
+        found, gains = jax.vmap(pair_fit.choose, (0, 0, None))(partners, own, mask)
+        sides = (found, jax.vmap(pairs.swapped)(found)), (partners, own), (own, partners)
+        work = jax.vmap(_checkpoint(pairs.conditional))(*map(jnp.concatenate, sides))
+        return work, found, jnp.where((j == jnp.arange(size)) & (found[:, 0] > 0), gains, 0)
+
+    def skip(work: Array, _: Array) -> tuple[Array, Array, Array]:
+        return work, independent, jnp.zeros(size, scores.dtype)
+
+    def step(carry: tuple[Array, Array], tree: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        work, found, gains = lax.cond((tree <= 1) | carry[1], fit_tree, skip, carry[0], tree)
+        return (work, (gains > 0).any()), (gains.sum(), found)
+
+    start = jnp.concatenate([scores, scores]), jnp.asarray(True)
+    gains, found = lax.scan(step, start, jnp.arange(size - 1))[1]
+    trees, variables = jnp.asarray(edges(size)).T
+    return gains.sum(), found[trees, variables]
+
+
+@kernel()
+def fit(scores: Float[Array, "r n"], mask: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+    """The order `(r,)`, whether it is a D-vine, and the pairs `(edges, 4)`, all as floats.
+
+    Both vines are fitted, and the one with the lesser BIC is kept. Each is truncated after the first tree in
+    which no pair beats independence under BIC.
+    """
+    fit_one = _fit_by_pairs if on_cpu() else _fit_by_trees
     # Up to three variables, every vine is a C-vine.
     count = 1 if len(scores) <= 3 else 2
     orders = _orders(lax.stop_gradient(scores), mask)[:count]
-    totals, tables = lax.map(one, (orders, jnp.arange(count) > 0))
+    totals, tables = lax.map(
+        lambda row: fit_one(scores[row[0]], row[1], mask), (orders, jnp.arange(count) > 0)
+    )
     best = jnp.argmax(totals)
     return orders[best].astype(scores.dtype), best.astype(scores.dtype), tables[best]
 

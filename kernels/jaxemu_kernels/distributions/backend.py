@@ -1,7 +1,7 @@
 """The array operations that the estimators of latent laws are written in.
 
 Those estimators take milliseconds to run and seconds to compile. So each takes a `Backend`: `JAX` under a
-trace, and one made of NumPy and SciPy where the data is known. Both routes run the same code.
+trace or for a large sample on a GPU, and else one made of NumPy and SciPy. Both routes run the same code.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
+
+from jaxemu_kernels.staging import on_cpu
 
 # An array of the backend in use.
 Values = Any
@@ -26,6 +28,8 @@ class Backend(NamedTuple):
     """Row by row, how many of the `(r, k)` knots lie at or below each of `(r, n)` points."""
     scan: Callable[..., Any]
     """As `lax.scan`, with one array out of each step."""
+    map: Callable[[Callable[[Values], Values], Values], Values]
+    """A function's results for each row, stacked."""
 
 
 def _search(knots: Array, points: Array) -> Array:
@@ -39,11 +43,17 @@ def _search(knots: Array, points: Array) -> Array:
         return jnp.where(knot <= points, trial, count), None
 
     steps = jnp.asarray([1 << level for level in reversed(range(levels))], jnp.int32)
-    return lax.scan(halve, jnp.zeros(points.shape, jnp.int32), steps)[0]
+    return lax.scan(halve, jnp.zeros(points.shape, jnp.int32), steps, unroll=not on_cpu())[0]
 
 
 def _scan(step: Callable[..., Any], state: Any, rows: Any) -> Any:
     return lax.scan(jax.checkpoint(step, prevent_cse=False), state, rows)  # pyright: ignore[reportPrivateImportUsage]
 
 
-JAX = Backend(jnp, lax.erfc, special.ndtri, special.gammaln, _search, _scan)
+def _map(function: Callable[[Array], Array], rows: Array) -> Array:
+    # A kernel density takes 128 numbers for each value of a row.
+    batch = None if on_cpu() else max(min(2**19 // rows.shape[1], len(rows)), 1)
+    return lax.map(jax.checkpoint(function, prevent_cse=False), rows, batch_size=batch)  # pyright: ignore[reportPrivateImportUsage]
+
+
+JAX = Backend(jnp, lax.erfc, special.ndtri, special.gammaln, _search, _scan, _map)

@@ -34,7 +34,7 @@ def _estimate(on: Backend, curves: Callable[[Values], Values], samples: Values) 
 
 def _one_by_one(on: Backend, curve: Callable[[Backend, Values], Values], samples: Values) -> Table:
     def curves(rows: Values) -> Values:
-        return on.scan(lambda _, row: (None, curve(on, row)), None, rows)[1].swapaxes(0, 1)
+        return on.map(lambda row: curve(on, row), rows).swapaxes(0, 1)
 
     return _estimate(on, curves, samples)
 

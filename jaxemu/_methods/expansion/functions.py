@@ -17,7 +17,7 @@ from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu.covariance._base import Covariance, as_covariance
 from jaxemu.domains._region import Region
 from jaxemu_kernels.geometry import scattered
-from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks, precise
 
 Profile = Callable[[jax.Array], jax.Array]
 """A module that maps `(n, d)` points to `(n, ...)` values."""
@@ -56,6 +56,7 @@ def _guarded(covariance: Covariance, a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 @_guarded.defjvp
+@precise
 def _guarded_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
     # A function written with the norm of a - b has a NaN derivative where they are equal, so it is taken a
     # few roundings away.

@@ -16,6 +16,7 @@ from jaxemu._inputs.points import FitPoints
 from jaxemu._inputs.quasi import normal_points
 from jaxemu._inputs.replicates import resolution
 from jaxemu._saved import saved
+from jaxemu._staging.host import qr
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu_kernels.geometry.interpolation import cubic
 from jaxemu_kernels.polynomial.polynomials import products
@@ -212,7 +213,7 @@ class Space:
         psi = design_matrix(basis, on_host(basis.exponents), points).T / len(points) ** 0.5
         xp = namespace(psi)
         ridge = resolution() * xp.eye(basis.size, dtype=psi.dtype)
-        factor = xp.linalg.qr(xp.concatenate([psi, ridge]))[1]
+        factor = qr(xp.concatenate([psi, ridge]))[1]
         factor = factor * xp.sign(xp.diag(factor))[:, None]
         return dataclasses.replace(basis, mixing=to_device(xp.linalg.inv(factor).T)), factor
 

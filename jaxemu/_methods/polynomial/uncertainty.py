@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxemu._model.report import Check
 from jaxemu._model.structure import nearest
+from jaxemu._staging.host import qr
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, to_device
 from jaxemu_kernels.polynomial.regression import dependence, rounding_error
 from jaxemu_kernels.staging import precise
@@ -206,7 +207,7 @@ def assess(
 
     psi = design_matrix(basis, terms, everywhere) * used[:, None]
     ridge = xp.diag(1 - used + float(np.finfo(dtype).eps))
-    q, r = xp.linalg.qr(xp.concatenate([psi[:, :n].T * rows[:, None], ridge]))
+    q, r = qr(xp.concatenate([psi[:, :n].T * rows[:, None], ridge]))
     q, inverse = q[:n], xp.linalg.inv(r) * used[None]
     projection = (y * rows) @ q
     coefficients, residuals = inverse @ projection, y * rows - q @ projection

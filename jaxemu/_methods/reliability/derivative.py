@@ -8,7 +8,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxemu_kernels import safe
 from jaxemu_kernels.reliability import design
 from jaxemu_kernels.reliability.proposal import Proposal, draw
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, precise
 
 from .response import Response
 from .sampling import Stream
@@ -35,6 +35,7 @@ def _zero(moving: tuple[Response, jax.Array], fixed: tuple) -> jax.Array:
 
 
 @_zero.defjvp
+@precise
 def _zero_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     moving, fixed = primals
     change = jax.jvp(lambda parts: _log_smoothed(*parts, *fixed), (moving,), (tangents[0],))[1]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxemu._methods.expansion.functions import known
 from jaxemu.covariance._base import Covariance, Product, Rotated, Sum
 from jaxemu.covariance._stationary import Stationary
+from jaxemu_kernels.staging import cores
 
 
 class Ordering(NamedTuple):
@@ -52,7 +53,7 @@ def order(points: np.ndarray, count: int, width: int) -> Ordering:
         )
         local = tree.indices[tree.indices >= start]  # In the tree's own order, a search finds its cache warm.
         for rows in np.array_split(local, 1 + len(local) // 2**15):
-            found = np.reshape(tree.query(points[rows], wanted, workers=-1)[1], (len(rows), wanted))
+            found = np.reshape(tree.query(points[rows], wanted, workers=cores())[1], (len(rows), wanted))
             found = np.take_along_axis(found, np.argsort(found >= rows[:, None], axis=1, kind="stable"), 1)
             index[rows] = rows[:, None]
             index[rows, : min(count, wanted)] = np.minimum(found[:, :count], rows[:, None])

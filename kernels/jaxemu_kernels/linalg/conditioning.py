@@ -5,9 +5,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .qr import qr
+
 
 def _qr(matrix: Array) -> tuple[Array, Array]:
-    q, r = jnp.linalg.qr(matrix)
+    q, r = qr(matrix)
     sign = jnp.where(jnp.diagonal(r) < 0, -1, 1).astype(r.dtype)
     return q * sign[None, :], r * sign[:, None]
 

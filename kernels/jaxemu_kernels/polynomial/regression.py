@@ -5,6 +5,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxemu_kernels import safe
+from jaxemu_kernels.linalg.qr import qr
 
 
 def rounding_error(like: Array) -> float:
@@ -53,7 +54,7 @@ def least_squares(
 ) -> tuple[Float[Array, " terms"], Float[Array, ""], Float[Array, ""]]:
     """Coefficients, and the plain and corrected leave-one-out errors, on the `rows` and terms that are 1."""
     design = psi.T * rows[:, None] * used[None, :]
-    q, r = jnp.linalg.qr(jnp.concatenate([design, jnp.diag(1 - used)]))
+    q, r = qr(jnp.concatenate([design, jnp.diag(1 - used)]))
     q, inverse = q[: len(y)], solve_triangular(r, jnp.eye(len(used), dtype=r.dtype))
     projection = (y * rows) @ q
     error = leave_one_out(y * rows - q @ projection, (q**2).sum(axis=1), rows.sum())

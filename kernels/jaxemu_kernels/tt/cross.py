@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxemu_kernels import safe
+from jaxemu_kernels.linalg.qr import qr
 from jaxemu_kernels.staging import kernel
 
 # A row is swapped in while it would grow the volume by more than this factor.
@@ -20,7 +21,7 @@ _SHARE = 0.75
 @kernel()
 def right_singular(fibres: Float[Array, "n c"]) -> tuple[Float[Array, " k"], Float[Array, "k c"]]:
     """The singular values and right singular vectors, without the cost of the left ones."""
-    _, values, vectors = jnp.linalg.svd(jnp.linalg.qr(fibres, mode="r"), full_matrices=False)
+    _, values, vectors = jnp.linalg.svd(qr(fibres)[1], full_matrices=False)
     return values, vectors
 
 

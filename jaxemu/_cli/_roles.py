@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxemu._errors import InputError
 from jaxemu._inputs.categories import MAX_LEVELS
 
 from ._tables import DataFile, listed
@@ -29,7 +30,10 @@ def guess_inputs(table: DataFile, outputs: Sequence[int], worked: np.ndarray) ->
     numbers = [j for j in numbers if not _is_empty(table, j, worked)]
     texts = set(range(len(table.names))) - {*outputs, *table.numeric()}
     categories = [j for j in sorted(texts) if _holds_categories(table, j, worked)]
-    values = dict(zip(numbers, table.numbers(numbers).T, strict=True)) if numbers else {}
+    try:
+        values = {j: table.numbers([j])[:, 0] for j in numbers}
+    except InputError as error:
+        raise InputError(f"{error}. If it is no input, {_REMEDY}") from error
     varying = [j for j in numbers if np.ptp(values[j]) > 0]
     for j in list(varying):
         if len(varying) + len(categories) > 1 and _counts_rows(table, j, values[j]):
@@ -66,7 +70,11 @@ def _is_label(name: str, values: np.ndarray) -> bool:
 def is_bookkeeping(table: DataFile, column: int) -> bool:
     """Whether its name and its values agree that it numbers the runs, or holds their seeds."""
     name, values = table.names[column], table.columns[column]
-    if not isinstance(values, np.ndarray) or not len(given := values[~np.isnan(values)]) or (given % 1).any():
+    if (
+        not isinstance(values, np.ndarray)
+        or not len(given := values[~np.isnan(values)])
+        or (given != given.round()).any()
+    ):
         return False
     if name == "[step]":  # NetLogo's, which is an input only if a run has a row for each step.
         return not np.ptp(given)
@@ -147,7 +155,7 @@ def _likely_responses(
         if not _depends(right[:, 0], right[:, 1:]) and all(_depends(values[j], right) for j in before):
             return before
     if before or any(j < min(outputs) for j in categories):
-        found.update(after)
+        found.update(after, (j for j in categories if j > min(outputs)))
     for j in before[::-1] or after:
         if j not in found:
             others = [own for i, own in values.items() if i != j and i not in found]

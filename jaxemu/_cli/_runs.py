@@ -12,7 +12,6 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.columns import find_column
 from jaxemu._inputs.joint import Inputs
 from jaxemu._model.emulator import Emulator
-from jaxemu._model.view import View
 from jaxemu._staging import progress
 
 from ._roles import guess_inputs
@@ -59,9 +58,10 @@ def fit_runs(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
 
     progress.step("fitting")
     values = pandas.DataFrame(y, columns=names) if len(names) > 1 else pandas.Series(y[:, 0], name=names[0])
+    if options.log and laws is None:  # Programs rely on this model's variances being those of the logarithm.
+        return je.fit_hetgp(x, values, transform="log"), remarks
     if options.log:
-        model = je.fit_hetgp(x, values, transform="log")
-        return model if laws is None else View(model).with_inputs(laws), remarks
+        return je.fit(x, values, laws, method="hetgp", transform="log"), remarks
     return je.fit(x, values, laws, method=options.method or "auto", domain=times), remarks
 
 

@@ -50,7 +50,9 @@ def run(options: argparse.Namespace) -> None:
             dict(enumerate(as_columns(np.asarray(je.designs.latin_hypercube(key, laws, num=num)), laws)))
             | found
         )
-    write_csv(options.out, names, [found[i] for i in range(len(names))])
+    # The columns of a table without a header are called 1, 2, ..., which would be appended as a run.
+    header = None if all(map(str.isdecimal, names)) else names
+    write_csv(options.out, header, [found[i] for i in range(len(names))])
 
 
 def _output(view: View, options: argparse.Namespace, threshold: float | None) -> int | None:

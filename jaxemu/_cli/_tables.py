@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 
@@ -120,7 +121,7 @@ class DataFile:
         """A column of text, without the apostrophe that kept a label from being run as a formula."""
         cells = self.columns[column]
         self.refuse(np.array(list(map(_absent, cells))), column, "an input cannot be missing")
-        labels = [re.sub(r"^'(?=[=+\-@])", "", str(cell)) for cell in cells]
+        labels = [re.sub(r"^'(?=[=+\-@])", "", unicodedata.normalize("NFC", str(cell))) for cell in cells]
         spellings = {}
         for label in dict.fromkeys(labels):
             if (other := spellings.setdefault(_folded(label), label)) != label:
@@ -160,6 +161,7 @@ def _absent(value: object) -> bool:
 
 def _folded(label: str) -> str | float:
     """What stays of a label that a spreadsheet has saved again: TRUE for true, and 1 for 1.0."""
+    label = unicodedata.normalize("NFKC", label)
     return rough_value(label) if is_number(label) else " ".join(label.split()).casefold()
 
 

@@ -43,11 +43,12 @@ def check_runs_target(path: str | None, names: Sequence[str], *sources: str | No
         raise InputError(f"cannot write {path}: the runs are written as CSV; end the name in .csv")
     if os.path.isfile(path) and os.path.getsize(path):
         try:
-            held = parse_table(path).names or ["unnamed"]
+            table = parse_table(path)
         except InputError as error:
             raise InputError(
                 f"{path} exists and is no list of runs; delete it, or name another file"
             ) from error
+        held = table.names or list(map(str, range(1, len(table.columns) + 1)))
         if others := [name for name in held if name not in map(str.strip, names)]:
             raise InputError(
                 f"{path} exists and has the column {others[0]!r}, which would be lost; delete the file, or name "
@@ -79,7 +80,7 @@ def labelled(points: np.ndarray, columns: Columns, *, integers: bool = False) ->
     return found
 
 
-def write_csv(path: str | None, names: Sequence[str], parts: Sequence[np.ndarray]) -> None:
+def write_csv(path: str | None, names: Sequence[str] | None, parts: Sequence[np.ndarray]) -> None:
     """Every digit of these `(rows,)` or `(rows, columns)` parts side by side, to a file or to standard output."""
     if path is None:
         return _write(sys.stdout, names, parts)
@@ -87,7 +88,7 @@ def write_csv(path: str | None, names: Sequence[str], parts: Sequence[np.ndarray
         _write(file, names, parts)
 
 
-def _write(stream: TextIO, names: Sequence[str], parts: Sequence[np.ndarray]) -> None:
+def _write(stream: TextIO, names: Sequence[str] | None, parts: Sequence[np.ndarray]) -> None:
     plain = csv.writer(stream, lineterminator="\n")
     quoted = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
 
@@ -97,7 +98,8 @@ def _write(stream: TextIO, names: Sequence[str], parts: Sequence[np.ndarray]) ->
         unsafe = str(row[0]).startswith(("#", "%")) or any(mark in text for text in texts for mark in ";\t|")
         (quoted if unsafe or (len(row) == 1 and " " in str(row[0])) else plain).writerow(row)
 
-    write([_as_text(name) for name in names])
+    if names is not None:
+        write([_as_text(name) for name in names])
     for start in range(0, len(parts[0]), _BLOCK):
         block = np.column_stack([part[start : start + _BLOCK] for part in parts])
         if block.dtype != object:

@@ -1,6 +1,5 @@
 """A fitted model as scores, figures, analyses and the command see it. They use no model's private parts."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -19,7 +18,6 @@ from jaxemu_kernels.staging import kernel
 from .emulator import Emulator
 from .field import RandomField
 from .predictive import Predictive
-from .training import carry
 
 T = TypeVar("T")
 
@@ -51,11 +49,6 @@ class View(eqx.Module):
         `joint.from_normal(result, noise, view.columns)` then gives the points that `laws` takes.
         """
         return inputs_for(self.columns, inputs)
-
-    def with_inputs(self, inputs: InputsLike) -> Emulator:
-        """The same model, which from now on keeps these laws. Its predictions do not change."""
-        columns = self.columns.described(inputs=self.read_inputs(inputs))
-        return carry(self.model, dataclasses.replace(self.model, _columns=columns))
 
     @property
     def output_shape(self) -> Shape:

@@ -49,6 +49,8 @@ def _parse(text: str, path: PathLike) -> dict[str, object]:
     except RecursionError as error:
         raise InputError(f"{path} nests its brackets too deeply to be a file of laws") from error
     except ValueError as error:
+        if "\xa0" in text:  # Text that is copied from a page or a document has these in place of spaces.
+            return _parse(text.replace("\xa0", " "), path)
         found = re.search(r"at line (\d+)", str(error))
         lines = text.rstrip().split("\n")
         number = min(int(found[1]), len(lines)) if found else len(lines)

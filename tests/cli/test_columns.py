@@ -122,6 +122,7 @@ def test_a_second_response_is_named_wherever_it_stands(fit):
         columns = {"a": A, "b": B, "y": Y, "z": other}
         call = fit({name: columns[name] for name in order})
         assert "'z' was taken as an input, but may be a response" in call.warnings, order
+    assert "'mode' was taken" in fit({"a": A, "y": Y, "mode": SOIL}).warnings
     assert fit({"y": Y, "a": A, "b": B}).warnings == ""
     assert fit(columns, "--output y --inputs a,b,z").warnings == ""
     failed = np.where(np.arange(40) % 10, 1, np.nan)
@@ -136,6 +137,7 @@ def test_laws_choose_the_inputs_and_name_the_categories(fit):
     call = fit(table, "--output y --laws laws.toml --method pce")
     assert (list(call.x), call.inputs.names, call.method) == (["soil", "a"], ("soil", "a"), "pce")
     assert (list(call.x.soil), call.warnings) == (list(SOIL), "")
+    assert fit(table, "--output y --laws laws.toml --log").transform == "log"
     call = fit(table | {"A": 1000 * A, "Soil ": "clay"}, "--output y --laws laws.toml")
     assert "40 run(s) lie outside the law of 'a'" in call.warnings
     assert "'soil' set to 'sand'" in call.warnings
@@ -162,6 +164,12 @@ def test_columns_are_one_curve_or_several_outputs(fit, names, flags, domain):
     assert list(call.y) == (names[::-1] if "day" in flags else names)
 
 
+def test_one_label_in_two_spellings_is_merged_or_named(fit):
+    call = fit({"soil": np.resize(["grès", "gre\u0300s", "clay", "CLAY", "'=x"], 40), "y": Y})
+    assert list(call.x.soil.cat.categories) == ["=x", "CLAY", "clay", "grès"]
+    assert "'clay' and 'CLAY', which count as two" in call.warnings
+
+
 def test_numbered_responses_of_unlike_sizes_are_no_curve(fit):
     assert fit({"a": A} | {f"fn_{i}": Y * 100.0 ** (i % 3) for i in range(8)}, "--output fn_*").domain is None
 
@@ -181,6 +189,10 @@ def test_numbered_responses_of_unlike_sizes_are_no_curve(fit):
         (
             "--output crashed",
             "line 2: column 'crashed' has 'failed'; it must hold numbers; leave a failed run blank",
+        ),
+        (
+            "--output a",
+            "line 2: column 'crashed' has 'failed'; it must hold numbers. If it is no input, name the",
         ),
         ("--output y,z", "no column 'z'"),
         ("--output y --curve", "--curve needs several columns"),

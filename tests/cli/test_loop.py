@@ -160,6 +160,13 @@ def test_the_process_of_a_fit_is_reported_in_the_callers_units():
     )
 
 
+@pytest.mark.slow
+def test_the_model_of_a_fit_is_updated_under_jit():
+    model, new = je.fit(X, np.exp(3 * X.a + np.sin(3 * X.b) + 0.1 * NOISE)), np.array([[0.5, 0.5]])
+    at = jax.jit(lambda model, y: model.update(new, y, noise=0.0).epistemic_variance(new))
+    assert at(model, np.array([12.0])) < 1e-3 * model.variance(new)
+
+
 def simulator(runs):
     return runs.assign(y=np.where(runs.a > 2.8, np.nan, np.sin(2 * runs.a) + runs.b / 9))
 
@@ -194,6 +201,10 @@ def test_several_outputs_and_categories_are_predicted_and_drawn_by_label(command
     )
     runs.to_csv("t.csv", index=False)
     assert command("fit t.csv --output u,v --method gp --save m")[0] == 0
+    first, second = je.load("m").prior_covariance
+    np.testing.assert_allclose(
+        [first.lengthscale, second.lengthscale], je.load("m").report.lengthscale[:, 1:]
+    )
     result = table(command("predict m t.csv")[1])
     assert list(result.soil[:2]) == ["'=clay", "sand"]
     np.testing.assert_allclose(result[["u_q50", "v_mean"]], runs[["u", "v"]], atol=0.01)

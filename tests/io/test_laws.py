@@ -100,5 +100,9 @@ def test_a_mistake_names_the_input_the_key_and_what_is_allowed(tmp_path, old, ne
         read(tmp_path, LAWS.replace(old, new))
 
 
+def test_no_break_spaces_are_spaces(tmp_path):
+    assert read(tmp_path, LAWS.replace(" = ", "\xa0=\xa0")).dimension == 5
+
+
 def test_an_input_may_be_called_correlation(tmp_path):
     assert read(tmp_path, '[correlation]\nlaw = "uniform"\nlower = -1\nupper = 0').names == ("correlation",)

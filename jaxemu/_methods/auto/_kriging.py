@@ -14,6 +14,7 @@ from jaxemu._errors import AccuracyWarning, InputError
 from jaxemu._inputs.columns import span
 from jaxemu._inputs.replicates import Replicates, site_numbers
 from jaxemu._methods.design.design import Design
+from jaxemu._methods.design.features import Features
 from jaxemu._methods.gp import GaussianProcess
 from jaxemu._methods.gp._families import FAMILIES
 from jaxemu._methods.gp._sequential import LeftOut
@@ -31,30 +32,39 @@ if TYPE_CHECKING:
     from ._model import Stack
 
 
-def process_entries(process: Process, design: Design, y: np.ndarray) -> dict[str, object]:
-    """The process's report entries. A logarithm is replaced by its tangent at the middle of the data."""
-    model, features, warp = process.model, process.features, process.choice.warp
-    own, numbers = model.report, np.equal(design.levels, 0)
-    scale, variance, unit, inflation = on_host(
-        (model._posteriors.scale, model._posteriors.prior.covariance.variance, model._unit, model._inflations)  # pyright: ignore[reportAttributeAccessIssue]
-    )
+def covariance_entries(
+    model: GaussianProcess, features: Features, design: Design, slope: float = 1.0
+) -> dict[str, object]:
+    """The sizes of a process that was fitted to `features`, and to a map of the output that has this `slope`.
+
+    The logarithm of an input is replaced by its tangent at the middle of the data.
+    """
+    posteriors, numbers = model._posteriors, np.equal(design.levels, 0)
+    scale, variance, unit = on_host((posteriors.scale, posteriors.prior.covariance.variance, model._unit))  # pyright: ignore[reportAttributeAccessIssue]
     # The features are the numbers, and then one indicator for each level of each category.
-    count, rate = numbers.sum(), np.asarray(features.rate)
-    lengths = own.lengthscale / np.where(rate > 0, rate, 1)
-    tangent = np.exp(np.where(process.choice.logs[numbers], features.centre[:count], 0))
+    count, (knees, centre, rate) = numbers.sum(), on_host((features.knees, features.centre, features.rate))
+    lengths = model.report.lengthscale / np.where(rate > 0, rate, 1)
+    tangent = np.exp(np.where(knees[numbers] > 0, centre[:count], 0))
     lengthscale = np.empty(len(numbers))
     lengthscale[numbers] = lengths[:count] * tangent * on_host(design.columns.scale)[numbers]
-    levels = np.split(lengths[count:], np.cumsum([size for size in design.levels if size]))[:-1]
+    levels = np.split(lengths[count:], np.cumsum([size for size in design.levels if size], dtype=int))[:-1]
     lengthscale[~numbers] = [np.exp(np.log(each).mean()) for each in levels]
+    return {
+        "lengthscale": lengthscale,
+        "prior_sd": math.sqrt((scale * variance).item()) * unit.item() / slope,
+    }
+
+
+def process_entries(process: Process, design: Design, y: np.ndarray) -> dict[str, object]:
+    """What the default fit reports of its Gaussian process."""
+    model, own, warp = process.model, process.model.report, process.choice.warp
     log_slopes = np.zeros(1) if warp is None else warp.forward(y)[1]
-    deviation = math.sqrt((scale * variance).item()) * unit.item() / math.exp(np.median(log_slopes))
     return {
         "covariance": own.covariance,
-        "lengthscale": lengthscale,
-        "prior_sd": deviation,
+        **covariance_entries(model, process.features, design, math.exp(np.median(log_slopes))),
         "noise": own.noise,
         "varying_noise_gain": getattr(own, "varying_noise_gain", 0.0),
-        "epistemic_inflation": inflation[0],
+        "epistemic_inflation": on_host(model._inflations)[0],
         "log_likelihood": own.log_likelihood + own.runs * log_slopes.mean(),
         "loo_coverage_90": own.loo_coverage_90,
     }

@@ -141,7 +141,7 @@ class Stack(Sequential):
 
         It takes the inputs that are numbers. Where the fit chose a logarithm, it holds near the middle of the data.
         """
-        if self.report.method == "auto":
+        if hasattr(self.report, "prior_sd"):
             numbers = ~np.isin(np.arange(self._columns.dimension), list(self._columns.categorical))
             found = _kriging.prior_covariances(self.report, numbers)
         else:

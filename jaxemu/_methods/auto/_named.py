@@ -19,6 +19,7 @@ from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, on_h
 from jaxemu._types import Bounds
 from jaxemu_kernels.staging import kernel
 
+from ._kriging import covariance_entries
 from ._networks import FOLDS, Lessons, Sizes, folds_and_order, train
 from ._output import Ensemble, Fitted, Output, network_inputs
 from ._support import Cells, find_support
@@ -74,8 +75,11 @@ def fit_named(design: Design, y: Data, bounds: Bounds, method: str, options: Map
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The report repeats each.
         model = _estimator(method)(x, y, **options)
     entry = _entry(columns, model._columns) if features is None else model._columns
+    entries = {}
+    if features is not None and "covariance" not in options and not is_traced(model, results=True):
+        entries = covariance_entries(model, features, design)  # pyright: ignore[reportArgumentType]
     support, features = jax.tree.map(to_device, (find_support(y, design.site, bounds), features))
-    return Fitted(Output(support, features, model, entry), (ESTIMATORS[method][2],), model.report, {})
+    return Fitted(Output(support, features, model, entry), (ESTIMATORS[method][2],), model.report, entries)
 
 
 @kernel()

@@ -65,7 +65,8 @@ def _gathered(values: Sequence[object], several: bool) -> object:
 def _own_entries(fit: Fitted, method: str) -> dict[str, object]:
     entries, support = dict(fit.entries), on_host(fit.output.support)
     if method != "auto" and fit.source is not None:
-        entries |= {name: value for name, value in fit.source.to_dict().items() if name not in _BASE_ENTRIES}
+        own = {name: value for name, value in fit.source.to_dict().items() if name not in _BASE_ENTRIES}
+        entries = own | entries
     if not is_traced(support):
         ends = zip((-np.inf, np.inf), (support.lower, support.upper), strict=True)
         entries["bounds"] = np.array([far if end is None else end for far, end in ends], float)

@@ -33,7 +33,7 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": "medium",
-    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.limits": (-3, 6),
     "legend.frameon": False,
     "legend.fontsize": "small",
 }
@@ -139,7 +139,7 @@ class Draft:
         """Add charts, each with a few words on what it shows. They get 3-D axes if `solid`."""
         if self.drawing and charts:
             progress.step("drawing")
-            size = (2.35, 2.1) if small else (4.5, height)
+            size = (2.5, 2.2) if small else (4.5, height)
             pairs = charts.items() if isinstance(charts, Mapping) else charts
             panels = [Panel(_svg(chart, size, solid), text) for text, chart in pairs]
             self.add(section, Pictures(panels, caption, small))

@@ -30,10 +30,11 @@ _RULES = {
     "tr": "break-inside:avoid;background:none",
     "th": "font-weight:600;overflow-wrap:break-word;max-width:16em",
     "td": "overflow-wrap:normal",
+    ".range": "white-space:nowrap",
     ":is(th,td)": "padding:.25em 1.1em .25em 0;border-bottom:1px solid #e4e8ed;text-align:left;vertical-align:top",
     "figure": "margin:1em 0;break-inside:avoid",
     "figcaption": "margin-top:.3em",
-    ".panels": "display:grid;gap:.5em;grid-template-columns:repeat(auto-fill,minmax(min(19em,100%),1fr))",
+    ".panels": "display:grid;gap:.5em;grid-template-columns:repeat(auto-fill,minmax(min(max(19em,45%),100%),1fr))",
     ".small": "grid-template-columns:repeat(auto-fill,minmax(max(9em,23%),1fr))",
     "img": "display:block;width:100%;max-width:30em;height:auto;margin:0",
     "footer": "margin-top:2em",
@@ -72,6 +73,7 @@ def _block(block: Block) -> str:
                 + "</tr>"
                 for name, *cells in rows
             )
+            body = re.sub(r"\([\d.]+–[\d.]+\)", r'<span class="range">\g<0></span>', body)
             head = head and f"<thead><tr>{head}</tr></thead>"
             return f'<div class="rows"><table>{head}<tbody>{body}</tbody></table></div>'
         case Pictures(panels, caption, small):

@@ -69,7 +69,7 @@ def describe(draft: Draft, view: View, outputs: Outputs, laws: Inputs | None) ->
             _SECTION, f"What makes {label} vary.", {"Shares of the variance": chart}, height=1.3 + 0.36 * bars
         )
         draft.add(
-            _SECTION, _table(own, names, outputs.heading("input", label) if not outputs.several else label)
+            _SECTION, _table(own, names, label if outputs.several else "input")
         )
     return result
 
@@ -106,7 +106,7 @@ def _in_words(shares: dict[str, np.ndarray], names: tuple[str, ...], label: str)
 def _table(shares: dict[str, np.ndarray], names: tuple[str, ...], corner: str) -> Rows:
     def cell(kind: str, i: int) -> str:
         value, lower, upper = (f"{100 * share:.1f}" for share in shares[kind][:, i])
-        return f"{value}%" + f" ({lower}\N{WORD JOINER}–\N{WORD JOINER}{upper})" * (lower != upper)
+        return f"{value}%" + f" ({lower}–{upper})" * (lower != upper)
 
     order = np.argsort(-shares["shapley"][0], kind="stable")
     rows = [

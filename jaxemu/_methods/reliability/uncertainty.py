@@ -37,7 +37,7 @@ def uncertainty(
     response: OfEmulator, key: jax.Array, thresholds: jax.Array, value: jax.Array, best: proposal.Proposal
 ) -> Uncertainty:
     """`value` is the best estimate, and `best` the proposal that it was sampled from."""
-    # A field that is sampled by its latent variables has no uncertainty of its own.
+    # A field that is sampled by its latent variables has no law that holds its own uncertainty.
     predictive = response if response.latent else response.predictive()
     # The predictive law fails wherever some plausible simulator does, even where the best estimate never would.
     traced = is_traced(response, key, thresholds, results=True)
@@ -79,17 +79,18 @@ def _sample(
     logs = math.log(2 / len(noise)) - jnp.logaddexp(-own, -other)
     weights, possible, expected = jnp.exp(logs), jnp.fmax(possible, 0), jnp.fmax(expected, 0)
     outside = _outside(response, noise, weights, jnp.where((value > 0)[None, :], expected, possible))
-    if response.latent:
+    if response.latent and not response.view.uncertain:
         return outside, None
 
-    # A plausible simulator is costly, so it gets few points: half where it may differ, and half where it fails.
-    worth = importance.balanced(logs, jnp.concatenate([possible * (1 - possible), expected], axis=1))
     keys = jax.random.split(jax.random.fold_in(key, Stream.PLAUSIBLE.value), _DRAWS + 1)
-    index, counts = importance.resample(keys[0], worth, 1024 if len(value) == 1 else 2048)
-    weights = weights[index] * counts
-    best = weights @ expected[index]
+    if not response.latent:
+        # A plausible simulator is costly, so it gets few points: half where it may differ, and half where it fails.
+        worth = importance.balanced(logs, jnp.concatenate([possible * (1 - possible), expected], axis=1))
+        index, counts = importance.resample(keys[0], worth, 1024 if len(value) == 1 else 2048)
+        noise, weights, expected = noise[index], weights[index] * counts, expected[index]
+    best = weights @ expected
     correction = jnp.where((best > 0) & (value > 0), safe.divide(value, best), 1)
-    return outside, _Sample(noise[index], weights, correction, keys[1:])
+    return outside, _Sample(noise, weights, correction, keys[1:])
 
 
 @kernel()

@@ -18,6 +18,7 @@ from jaxemu_kernels.staging import kernel
 from .emulator import Emulator
 from .field import RandomField
 from .predictive import Predictive
+from .sampled import Sampled
 
 T = TypeVar("T")
 
@@ -151,6 +152,13 @@ class View(eqx.Module):
     def laws(self, points: jax.Array) -> Predictive:
         """The laws of a new run, with batch shape `(n, *output_shape)`. Call this inside a kernel."""
         return self.model._predictive(points)
+
+    def moments(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The mean and the variance of `laws`, which a prepared field knows without its sample."""
+        if isinstance(self.model, Sampled):
+            return self.model.field._mean_and_variance(points)
+        law = self.laws(points)
+        return law.mean(), law.variance()
 
     @property
     def locates(self) -> bool:

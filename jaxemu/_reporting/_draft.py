@@ -33,7 +33,7 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": "medium",
-    "axes.formatter.limits": (-3, 6),
+    "axes.formatter.limits": (-4, 6),
     "legend.frameon": False,
     "legend.fontsize": "small",
 }
@@ -62,6 +62,8 @@ class Draft:
     drawing: bool
     """Whether to draw pictures."""
     verdict: Verdict | None = None
+    failed: bool = False
+    """Whether the model failed a check of its fit or of its bands."""
     answers: dict[str, list[Block]] = dataclasses.field(default_factory=lambda: {TRUST: []})
     """The opening, by its headings."""
     advice: list[str] = dataclasses.field(default_factory=list)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxemu._errors import InputError
-from jaxemu._inputs.joint import Inputs
+from jaxemu._inputs.joint import Inputs, from_scores
 from jaxemu._model.view import View
+from jaxemu._staging.tracing import to_device
 from jaxemu.plot._axes import literal
 from jaxemu.risk import probability
 from jaxemu.risk._result import Probability
@@ -26,6 +27,7 @@ _SECTION = "The output's law"
 _LEVELS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
 _RAREST = 1e-3
 """Where the exceedance curve ends. Beyond it, only `risk.probability` is exact enough."""
+_SAMPLING_ONLY = "This model does not know its own uncertainty, so the interval allows only for sampling."
 _NO_THRESHOLD = (
     "To learn how likely failure is, say what failure means: --above T or --below T (in Python, threshold=)."
 )
@@ -41,10 +43,12 @@ class Chance(NamedTuple):
     def in_words(self, what: str, noun: str = "run") -> str:
         if self.value == 0:
             return f"No case was found in which {what}. The probability is likely to be below {chance(self.upper)}."
-        return (
-            f"The probability that {what} is {chance(self.value)}{odds(self.value, noun)}. "
-            f"Its 90% interval is {chance(self.lower)} to {chance(self.upper)}."
-        )
+        if self.value >= 1:
+            return (
+                f"In every case found, {what}. The probability is likely to be at least {chance(self.lower)}."
+            )
+        value, lower, upper = (chance(end, 2 if self.upper > 1.1 * self.lower else 3) for end in self)
+        return f"The probability that {what} is {value}{odds(self.value, noun)}. Its 90% interval is {lower} to {upper}."
 
 
 def record(draft: Draft, outputs: Outputs, chances: list[Chance]) -> None:
@@ -56,8 +60,8 @@ def record(draft: Draft, outputs: Outputs, chances: list[Chance]) -> None:
         draft.advice.append(
             "The one threshold was applied to every output; choose one with --output (output=)."
         )
-    if draft.verdict is not None and draft.verdict.tone == "bad":
-        draft.answer(FAILURE, "The model failed its checks, so the truth may well lie outside this interval.")
+    if draft.failed:
+        draft.answer(FAILURE, "The model failed a check, so the truth may well lie outside the interval.")
 
 
 def no_threshold(draft: Draft) -> None:
@@ -133,6 +137,8 @@ def _probabilities(
                 text += f" It fails most readily near {point}."
             draft.answer(FAILURE, text)
     chances = [_as_chance(results[i]) if i in results else Chance(*[np.nan] * 3) for i in outputs.places]
+    if not view.uncertain:
+        draft.answer(FAILURE, _SAMPLING_ONLY)
     record(draft, outputs, chances)
     if any(c.value > 0 and c.upper > 2 * c.lower for c in chances):
         flag = f" with --{event.side} {number(event.threshold, 8)}"
@@ -145,10 +151,11 @@ def _probabilities(
 def _likeliest(result: Probability, laws: Inputs) -> str:
     """The inputs that stand furthest from their medians at the most likely failure."""
     point, shares = np.asarray(result.design_point, float), np.asarray(result.importance, float)
-    if np.isnan(point).any() or shares.max() < 0.1:
+    ends = np.asarray(from_scores(laws, to_device(np.outer([-0.6, 0.6], np.ones(len(point))))), float)
+    unusual = (point < ends[0]) | (point > ends[1]) | np.array(list(map(bool, laws.levels)))
+    order = [i for i in np.argsort(-shares, kind="stable")[:3] if shares[i] >= 0.1 and unusual[i]]
+    if np.isnan(point).any() or not order:
         return ""
-    order = [i for i in np.argsort(-shares, kind="stable")[:3] if shares[i] >= 0.1]
-    ends = np.asarray(laws.from_normal(np.outer([-1, 1], np.ones(len(point)))), float)
 
     def value(i: int) -> str:
         levels = laws.levels[i]

@@ -130,6 +130,7 @@ def describe(draft: Draft, view: View, outputs: Outputs) -> int:
             _anywhere(draft, event, named(label), draws.extremes[:, k], failing[:, k])
             for k, label in enumerate(outputs.labels)
         ]
+        draft.answer(FAILURE, "The interval allows for sampling, and takes the field's law as it is.")
         record(draft, outputs, chances)
     draft.advice.append(
         "Write draws of the field for your simulator with jaxemu sample (in Python, model.sample)."
@@ -161,7 +162,7 @@ def _anywhere(draft: Draft, event: Event, label: str, extremes: np.ndarray, fail
     )
     if count < 10:
         warn_accuracy(
-            f"only {count} of {total:,} draws of {label} were {event} anywhere, so go by the upper end of that "
+            f"{count or 'none'} of {total:,} draws of {label} went {event}, so go by the upper end of that "
             "probability's interval; jaxemu.risk.probability on a function of the latent vector reaches rarer events"
         )
     return result

@@ -68,9 +68,7 @@ def describe(draft: Draft, view: View, outputs: Outputs, laws: Inputs | None) ->
         draft.draw(
             _SECTION, f"What makes {label} vary.", {"Shares of the variance": chart}, height=1.3 + 0.36 * bars
         )
-        draft.add(
-            _SECTION, _table(own, names, label if outputs.several else "input")
-        )
+        draft.add(_SECTION, _table(own, names, label if outputs.several else "input"))
     return result
 
 
@@ -94,7 +92,7 @@ def _in_words(shares: dict[str, np.ndarray], names: tuple[str, ...], label: str)
         if following := [i for i in others[:3] if value[i] >= 0.05]:
             shown = listed([f"{names[i]} ({percent(value[i])})" for i in following])
             parts.append(f"Then come{'s' * (len(following) == 1)} {shown}.")
-            if upper[following[0]] > value[first] and lower[first] < value[following[0]]:
+            if upper[following[0]] + 0.005 > lower[first]:
                 parts.append("The first two are too close to rank.")
         if idle := [names[i] for i in others if max(upper[i], shares["total"][2, i]) < _IDLE]:
             parts.append(f"Less than 1% {'each ' * (len(idle) > 1)}comes from {listed(idle)}.")

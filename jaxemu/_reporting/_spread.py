@@ -38,9 +38,8 @@ class Spread(NamedTuple):
 
 def spreads(view: View, inputs: Inputs, places: tuple[int, ...], key: jax.Array) -> list[Spread]:
     """Those of the outputs at these places among the flattened ones."""
-    noise = [
-        to_device(part) for part in np.split(normal_points(_BLOCK * _BLOCKS, inputs.dimension + 1), _BLOCKS)
-    ]
+    variables = inputs.dimension + view.latent_dimension + 1
+    noise = [to_device(part) for part in np.split(normal_points(_BLOCK * _BLOCKS, variables), _BLOCKS)]
     inputs, columns, best = jax.tree.map(to_device, inputs), np.array(places, np.int32), view.drawn(None)
     runs = np.concatenate(jax.device_get([_runs(best, inputs, part, columns) for part in noise]), dtype=float)
     drawn = np.zeros((0, _BLOCK, len(places)))
@@ -54,13 +53,15 @@ def spreads(view: View, inputs: Inputs, places: tuple[int, ...], key: jax.Array)
 
 @kernel()
 def _runs(view: View, inputs: Inputs, noise: jax.Array, places: Data) -> jax.Array:
-    """One run for each row of `noise`, whose last variable is the run's normal score in its own law."""
-    view = view.prepared()
+    """One run for each row of `noise`: the inputs, any latent variables, and the run's score in its own law."""
+    latent, size = view.latent_dimension, inputs.dimension
+    view = view if latent else view.prepared()
 
     def block(rows: jax.Array) -> jax.Array:
-        law = view.laws(from_normal(inputs, rows[:, :-1], view.columns))
+        points = from_normal(inputs, rows[:, :size], view.columns)
+        law = view.laws_given(points, rows[:, size:-1]) if latent else view.laws(points)
         return law.at_score(rows[:, -1].reshape(-1, *[1] * len(view.output_shape))).reshape(len(rows), -1)[
             :, places
         ]
 
-    return map_blocks(block, noise, size=view.block_size)
+    return map_blocks(block, noise, size=512 if latent else view.block_size)

@@ -43,6 +43,7 @@ def describe(
         with draft.attempt("the cross-validation"):
             result = validate(view.model)
     if not fit.converged:
+        draft.failed = True
         draft.answer(TRUST, f"The fit itself warned: {fit.reason}.")
         draft.advice.append("Do what the fit's warning above asks, and make this report again.")
     if result is not None:
@@ -157,7 +158,10 @@ def _judge(draft: Draft, view: View, parts: dict[str, tuple[Output, float]], own
     def of(labels: list[str]) -> str:
         return f" for {listed(labels)}" if len(parts) > 1 else ""
 
-    if failed:
+    if failed and all(parts[label][1] > 0.99 for label in failed):
+        text = f"Use it with care: its mean is accurate, but its bands failed their test{of(failed)}."
+        draft.verdict = Verdict(text, "care")
+    elif failed:
         draft.verdict = Verdict(
             f"Do not rely on this model yet: it failed its test on unseen runs{of(failed)}.", "bad"
         )
@@ -177,8 +181,9 @@ def _judge(draft: Draft, view: View, parts: dict[str, tuple[Output, float]], own
     if own_runs:
         draft.advice.append("Test on new runs, or leave the test runs out to have the model cross-validated.")
     if failed:
+        draft.failed = True
         draft.advice.append(
-            "Mend the fault that the test found, as described above, before you use the numbers."
+            "Mend the fault that the test found, as described above, and make this report again."
         )
     elif few or rough:
         draft.advice.append(add_runs(view, "to make the model surer"))

@@ -43,9 +43,11 @@ def percent(share: float) -> str:
     return f"{100 * share:.{0 if 0.015 < share < 0.985 else 1}f}%".replace(".0%", "%")
 
 
-def chance(value: float) -> str:
-    """Two digits of a probability, or of what it lacks of one."""
-    return f"{value:.{min(1 - math.floor(math.log10(1 - value)), 8)}f}" if 0.9 < value < 1 else f"{value:.2g}"
+def chance(value: float, digits: int = 2) -> str:
+    """So many digits of a probability, or of what it lacks of one."""
+    if 0.9 < value < 1:
+        return f"{value:.{min(digits - 1 - math.floor(math.log10(1 - value)), 8)}f}"
+    return f"{value:.{digits}g}"
 
 
 def odds(value: float, noun: str) -> str:

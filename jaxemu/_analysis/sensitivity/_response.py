@@ -91,7 +91,10 @@ class Response(eqx.Module):
     @staticmethod
     def _of_laws(view: View, points: jax.Array, method: str, *arguments: jax.Array) -> jax.Array:
         def block(rows: jax.Array) -> jax.Array:
-            values = getattr(view.laws(rows), method)(*arguments)
+            if arguments:
+                values = getattr(view.laws(rows), method)(*arguments)
+            else:
+                values = view.moments(rows)[("mean", "variance").index(method)]
             return jnp.broadcast_to(values, (len(rows), *view.output_shape))
 
         return map_blocks(block, points, size=view.block_size)

@@ -75,7 +75,7 @@ def _threshold_flags(verb: ArgumentParser) -> None:
 
 
 def _demo(verb: ArgumentParser) -> None:
-    verb.add_argument("--out", metavar="FOLDER", default="jaxemu-demo", help="for the figure and the model")
+    verb.add_argument("--out", metavar="FOLDER", default="jaxemu-demo", help="for the files that it writes")
 
 
 def _design(verb: ArgumentParser) -> None:
@@ -146,6 +146,30 @@ def _sample(verb: ArgumentParser) -> None:
     _table_flags(verb)
 
 
+def _report(verb: ArgumentParser) -> None:
+    verb.add_argument("model", metavar="MODEL")
+    verb.add_argument("--out", metavar="FILE", required=True, help="the .html or .json file to write")
+    verb.add_argument(
+        "--laws", metavar="LAWS", help="the inputs' laws, in place of those that the model keeps"
+    )
+    verb.add_argument(
+        "--test",
+        dest="table",
+        metavar="TABLE",
+        help="runs that the model has not seen; by default it is cross-validated",
+    )
+    _threshold_flags(verb)
+    verb.add_argument(
+        "--output", metavar="Y", help="report on this output alone; also its column in the test runs"
+    )
+    verb.add_argument(
+        "--trajectory", metavar="COLUMN", help="the column that names each test run's trajectory"
+    )
+    verb.add_argument("--title", metavar="TEXT", help="the page's heading")
+    verb.add_argument("--seed", type=int, metavar="S", default=0, help="for the sampling; by default 0")
+    _table_flags(verb)
+
+
 def _suggest(verb: ArgumentParser) -> None:
     verb.add_argument("model", metavar="MODEL")
     _count_flags(verb, "runs")
@@ -201,9 +225,10 @@ def _field(verb: ArgumentParser) -> None:
 
 
 _VERBS = {
-    "demo": (_demo, "emulate the Heston model and check the result"),
+    "demo": (_demo, "emulate two simulators, check the results and write a report"),
     "design": (_design, "write the first runs to make, from the inputs' laws"),
     "fit": (_fit, "fit a model to a table or to fields"),
+    "report": (_report, "write one page: whether to trust a model, what matters, and how likely failure is"),
     "suggest": (_suggest, "write the next runs to make"),
     "field": (_field, "make a random field on a mesh or a grid"),
     "predict": (_predict, "write the mean, deviation and quantiles at a table's rows, as CSV"),

@@ -69,8 +69,13 @@ def _bounds(model: Emulator) -> np.ndarray | None:
 
 
 def read_points(model: Emulator, options: argparse.Namespace) -> tuple[np.ndarray, list[str]]:
+    """`points_in` the command's table."""
+    return points_in(model, DataFile.read(options))
+
+
+def points_in(model: Emulator, table: DataFile) -> tuple[np.ndarray, list[str]]:
     """The table's columns that are the model's inputs and their names, with a warning if they lie far from its data."""
-    table, labels, named = DataFile.read(options), input_labels(model), View(model).columns.names
+    labels, named = input_labels(model), View(model).columns.names
     categorical = View(model).columns.categorical
     if (named and table.has_header) or all(map(table.has, labels)):
         found = [table.find(label) for label in labels]

@@ -48,7 +48,8 @@ class Chance(NamedTuple):
                 f"In every case found, {what}. The probability is likely to be at least {chance(self.lower)}."
             )
         value, lower, upper = (chance(end, 2 if self.upper > 1.1 * self.lower else 3) for end in self)
-        return f"The probability that {what} is {value}{odds(self.value, noun)}. Its 90% interval is {lower} to {upper}."
+        value += odds(self.value, noun)
+        return f"The probability that {what} is {value}. Its 90% interval is {lower} to {upper}."
 
 
 def record(draft: Draft, outputs: Outputs, chances: list[Chance]) -> None:

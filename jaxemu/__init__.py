@@ -1,4 +1,39 @@
-"""Differentiable emulators of stochastic simulators and random fields, in JAX."""
+"""What will a slow simulator do, which inputs matter, how likely is it to fail, and which run should come next?
+
+jaxemu answers these from a few runs. It fits an *emulator*, a fast model of the probability law of a new run, which
+JAX can compile, batch and differentiate. The steps are the same for every simulator:
+
+```text
+Inputs ─► design ─► your simulator ─► fit ─► validate ─► sensitivity, probability
+                          ▲                                        │
+                          └──────────────── suggest ◄──────────────┘
+```
+
+| to | call |
+|---|---|
+| say what is known of the inputs | `Inputs` |
+| choose the first runs | `jaxemu.designs.latin_hypercube` |
+| learn from the runs | `fit`, which returns an `Emulator` |
+| see whether to trust it | `validate` |
+| find which inputs matter | `sensitivity` |
+| find how likely failure is | `jaxemu.risk.probability` |
+| put all three on one page | `report` |
+| choose the next runs | the model's `suggest`, or `active_learning` for the whole loop |
+| draw a property that varies in space | `random_field`, which returns a `RandomField` |
+| keep a model | `save`, `load` |
+
+Five published methods can also be called by name.
+
+| method | call |
+|---|---|
+| a spectral emulator of trajectories, by polynomial chaos | `fit_spectral`, `fit_pce` |
+| a Gaussian process with varying noise | `fit_hetgp`, `fit_gp` |
+| a Karhunen-Loève field, and its emulator | `kl`, `emulate_field` |
+| a tensor-train field on a CAD shape | `tt_kl` |
+| kernel PCA of example fields | `fit_kpca` |
+
+Bad input raises `InputError`. A result that cannot be trusted gives an `AccuracyWarning`, and its `Report` says why.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,7 +1,7 @@
 """The study of Yi and Taflanidis (section 5.4): emulators of the frame, over budgets and replicate shares.
 
 Each repeat draws a training set, fits an emulator, and scores its law at fixed test scenarios against a Monte
-Carlo reference. The defaults are the paper's whole grid, which takes a day or more on a CPU; the flags pick a
+Carlo reference. The defaults are the paper's whole grid, which takes about a week on one core; the flags pick a
 part. Everything finished is kept under --out. A later run adds to it, and the table covers it all.
 """
 

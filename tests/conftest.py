@@ -36,9 +36,12 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code(request):
     """The library drops its compiled code when it has too much, which must not happen while a test counts."""
+    from jaxemu_kernels.staging import code_space
+
     maps = Path("/proc/self/maps")
-    if hasattr(request.module, "compilations") and maps.exists() and maps.read_bytes().count(b"\n") > 12_000:
-        jax.clear_caches()
+    crowded = code_space.programs > 128 or (maps.exists() and maps.read_bytes().count(b"\n") > 12_000)
+    if crowded and hasattr(request.module, "compilations"):
+        code_space.drop()
 
 
 @pytest.fixture

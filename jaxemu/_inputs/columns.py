@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._saved import saved
+from jaxemu._staging.padding import MOST_VALUES
 from jaxemu._staging.tracing import Data, is_traced, namespace, to_device
 
 from .categories import encode
@@ -101,7 +102,9 @@ class Columns(eqx.Module):
     def read(self, x: Any, name: str = "x") -> jax.Array:
         """Check a caller's points, match a frame's columns by name, and standardise: `(n, d)`."""
         points = self.numbers(x, name)
-        return self.standardise(x.reshape(points.shape) if isinstance(x, jax.Array) else points)
+        # Many points stay on the device. For a few, to compile for their number would cost more than the copy.
+        stay = isinstance(x, jax.Array) and x.size > MOST_VALUES
+        return self.standardise(x.reshape(points.shape) if stay else points)
 
     def numbers(self, x: object, name: str = "x") -> Data:
         """A caller's points, checked and in the columns' order, in the user's units with categories as positions."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_points, extends, padded_counts, trimmed
 from jaxemu._staging.tracing import Data, float_type, is_traced, to_device
 from jaxemu._types import Distribution, Key, Numbers
 from jaxemu_kernels.staging import kernel
@@ -119,19 +120,29 @@ class Inputs(eqx.Module):
 
     def sample(self, key: Key, *, num: int) -> jax.Array:
         """`(num, d)` independent draws. Gradients flow to the parameters of continuous laws."""
-        return _sample(self, as_key(key), as_size(num, self))
+        key, num = as_key(key), as_size(num, self)
+        if is_traced(self, key, results=True) or not extends(key):
+            return _sample(self, key, num)
+        return trimmed(_sample(self, key, *padded_counts([num], self.dimension)), [num])
 
     def from_normal(self, noise: Numbers) -> jax.Array:
         """The points that independent standard normal variables stand for. Both are `(..., d)`."""
         noise = to_device(as_array(noise, "noise"))
         if noise.shape[-1:] != (self.dimension,):
             raise InputError(f"noise must have {self.dimension} entries on its last axis, not {noise.shape}")
-        return from_normal(self, noise)
+        if noise.ndim != 2:
+            return from_normal(self, noise)
+        return by_points(from_normal, self, noise, size=self.dimension)
 
     def to_normal(self, x: Numbers) -> jax.Array:
         """The inverse of `from_normal`, `(n, d)`. A discrete value goes to the middle of its probability."""
         columns = anchored_columns(self)
-        return to_normal(self, columns.read(x), columns)
+        return by_points(
+            lambda both, rows: to_normal(both[0], rows, both[1]),
+            (self, columns),
+            columns.read(x),
+            size=self.dimension,
+        )
 
     def frame(self, x: Numbers) -> "pd.DataFrame":
         """`(n, d)` points as a pandas frame, with the inputs' names and the categories' labels."""

@@ -13,9 +13,10 @@ from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs import tfp
 from jaxemu._inputs.checks import MAX_VALUES, Names, as_array, as_key, as_levels, as_list, check_paired
 from jaxemu._inputs.columns import Columns, by_name
+from jaxemu._staging.padding import by_points, extends, padded, padded_counts, trimmed
 from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu._types import Distribution, Key, Numbers, Shape
-from jaxemu_kernels.staging import bucket, kernel, map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks
 
 from .distribution import as_distribution
 from .latent_law import as_draws
@@ -80,6 +81,15 @@ class Emulator(eqx.Module):
         law = whole_law(self, points, points.shape[:1])
         return law.draw(key, (num, *jax.eval_shape(law.mean).shape), points.dtype)
 
+    def _draw(self, key: jax.Array, points: jax.Array, num: int, shape: Shape) -> jax.Array:
+        """`_sample`, compiled, with `shape` in place of the points' axis."""
+        return _sample(self, key, points, num, shape)
+
+    @property
+    def _draws_extend(self) -> bool:
+        """Whether to repeat the last point leaves a key's draws at the others as they are."""
+        return False
+
     def _distribution(self, points: jax.Array, shape: Shape) -> Distribution:
         """A TFP distribution in which `shape` stands for the points. It is not called under `jit`."""
         law = as_distribution(whole_law(self, points, shape))
@@ -136,13 +146,16 @@ class Emulator(eqx.Module):
         check_limit(
             size * len(points), MAX_VALUES, "the number of values in the result", "ask for it in parts"
         )
-        padded = points if x is None else _padded(points, size, self, arguments)
-        full = shape if padded is points else padded.shape[:1]
-        if method in ("quantile", "exceedance"):
-            result = _of_laws(self, padded, arguments[0], method, full)
-        else:
-            result = _blockwise(self, padded, arguments, method, axis, full)
-        return result if padded is points else _trimmed(result, axis, shape)
+
+        def compute(given: tuple[Emulator, tuple[jax.Array, ...]], rows: jax.Array) -> jax.Array:
+            full = shape if x is None else rows.shape[:1]
+            if method in ("quantile", "exceedance"):
+                return _of_laws(given[0], rows, given[1][0], method, full)
+            return _blockwise(given[0], rows, given[1], method, axis, full)
+
+        if x is None:
+            return compute((self, arguments), points)
+        return by_points(compute, (self, arguments), points, size=size, axis=axis)
 
     def mean(self, x: "Numbers | None" = None) -> jax.Array:
         """The mean of a new run at each point, `(n,)`."""
@@ -179,18 +192,26 @@ class Emulator(eqx.Module):
             raise InputError(f"y must have shape {wanted}, one run a row of x, but has shape {given}")
         runs = values.reshape(-1, len(points), *outputs).swapaxes(0, 1)
         lead = given[: len(given) - len(wanted)]
-        padded = points if x is None else _padded(points, runs.size // len(points), self, runs)
-        if padded is points:
+        if x is None:
             return _log_prob(self, points, to_device(runs), lead + shape)
-        runs = runs[np.minimum(np.arange(len(padded)), len(points) - 1)]
-        return _trimmed(_log_prob(self, padded, to_device(runs), lead + padded.shape[:1]), len(lead), shape)
+        return by_points(
+            lambda model, rows, runs: _log_prob(model, rows, runs, (*lead, len(rows))),
+            self,
+            points,
+            runs,
+            size=runs.size // len(points),
+            axis=len(lead),
+        )
 
     def sample(self, key: Key, x: "Numbers | None" = None, *, num: int) -> jax.Array:
         """`(num, n)` new runs. Gradients flow to `x` and to the model."""
-        points, shape = self._locate(x)
-        return _sample(
-            self, as_key(key), points, as_draws(num, len(points) * math.prod(self._output_shape)), shape
-        )
+        (points, shape), key, outputs = self._locate(x), as_key(key), math.prod(self._output_shape)
+        num = as_draws(num, len(points) * outputs)
+        # Where padding changes the draws, it is done under a trace too, so that a key always gives the same ones.
+        if x is None or (self._draws_extend and extends(key) and is_traced(self, key, points, results=True)):
+            return self._draw(key, points, num, shape)
+        full = padded_counts(shape, num * outputs, coarse=True)
+        return trimmed(self._draw(key, padded(points, full[0]), num, full), shape, axis=1)
 
     def distribution(self, x: "Numbers | None" = None) -> Distribution:
         """The law at each point as a TensorFlow Probability distribution with batch shape `(n,)`."""
@@ -201,22 +222,6 @@ class Emulator(eqx.Module):
 
     def _repr_html_(self) -> str:
         return self.report._repr_html_()
-
-
-def _padded(points: jax.Array, size: int, *others: object) -> jax.Array:
-    """`points` with the last one repeated up to one of a few sizes, so that a new number of them seldom compiles.
-
-    Results are padded and trimmed on the host, so large ones, with `size` values a point, are left as they are.
-    """
-    count = bucket(len(points), minimum=1, steps=1 if len(points) <= 512 else 4)
-    if count == len(points) or count * size > 2**20 or is_traced(points, others, results=True):
-        return points
-    return jax.device_put(np.pad(jax.device_get(points), ((0, count - len(points)), (0, 0)), mode="edge"))
-
-
-def _trimmed(result: jax.Array, axis: int, shape: Shape) -> jax.Array:
-    kept = jax.device_get(result)[(slice(None),) * axis + (slice(math.prod(shape)),)]
-    return jax.device_put(kept.reshape(kept.shape[:axis] + shape + kept.shape[axis + 1 :]))
 
 
 def unflatten(result: jax.Array, axis: int, shape: Shape) -> jax.Array:
@@ -232,9 +237,19 @@ def for_each(
     return map_blocks(jax.vmap(lambda row: function(law, row)), rows, size=max(2**18 // size, 1))
 
 
-@kernel("shape")
 def whole_law(model: Emulator, points: jax.Array, shape: Shape) -> Predictive:
     """The laws at all the points, built in blocks, with `shape` in place of the points' axis."""
+    if len(shape) != 1 or is_traced(model, points, results=True):
+        return _whole_law(model, points, shape)[0]
+    full = padded_counts(shape, math.prod(model._output_shape))
+    law, varying = _whole_law(model, padded(points, full[0]), full)
+    leaves, structure = jax.tree.flatten(law)
+    return structure.unflatten(trimmed(a, shape) if i in varying else a for i, a in enumerate(leaves))
+
+
+@kernel("shape")
+def _whole_law(model: Emulator, points: jax.Array, shape: Shape) -> tuple[Predictive, dict[int, None]]:
+    """The laws, and as keys the numbers of the leaves that have an axis of points."""
     model = model._prepared()
     shared, structure = jax.tree.flatten(model._predictive(points[:1]))
     pair = jax.tree.leaves(jax.eval_shape(model._predictive, jnp.tile(points[:1], (2, 1))))
@@ -246,9 +261,8 @@ def whole_law(model: Emulator, points: jax.Array, shape: Shape) -> Predictive:
         return {i: leaves[i] for i in varying}
 
     found = map_blocks(block, points, size=model._block_size)
-    return structure.unflatten(
-        unflatten(found[i], 0, shape) if i in found else a for i, a in enumerate(shared)
-    )
+    leaves = (unflatten(found[i], 0, shape) if i in found else a for i, a in enumerate(shared))
+    return structure.unflatten(leaves), dict.fromkeys(varying)
 
 
 @kernel("method", "axis", "shape")

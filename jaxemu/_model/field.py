@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxemu._errors import InputError, check_limit
-from jaxemu._inputs.checks import MAX_VALUES, as_array, as_key
+from jaxemu._inputs.checks import MAX_VALUES, as_array
 from jaxemu._inputs.quasi import normal_points
+from jaxemu._staging.padding import by_rows, small
 from jaxemu._staging.tracing import to_device
 from jaxemu._types import Key, Numbers, Shape
 from jaxemu_kernels import safe
 from jaxemu_kernels.staging import kernel, map_blocks
 
 from .emulator import Emulator, unflatten
-from .latent_law import Law, as_draws
+from .latent_law import Law
 from .predictive import Predictive, normal
 from .sampled import SIZE, Sampled, check_tails
 
@@ -112,17 +113,22 @@ class RandomField(Emulator):
         draws, noise = _decode(self, points, self.law.sample(key, num=num), shape)
         return draws if noise is None else _add_noise(key, draws, noise)
 
+    @property
+    def _draws_extend(self) -> bool:
+        return True
+
     def sample(self, key: Key, x: "Numbers | None" = None, *, num: int) -> jax.Array:
         """`(num, n)` new fields, with their noise. Gradients flow to `x` and to the model."""
-        points, shape = self._locate(x)
-        return self._draw(as_key(key), points, as_draws(num, len(points)), shape)
+        return super().sample(key, x, num=num)
 
     def covariance(self, x: "Numbers | None" = None, x2: "Numbers | None" = None) -> jax.Array:
         """The covariance of the smooth field between `x` and `x2` (by default `x` again), `(n, m)`."""
         first, shape = self._locate(x)
         second, shape2 = (first, shape) if x2 is None else self._locate(x2, "x2")
         check_limit(len(first) * len(second), MAX_VALUES, "the number of covariances", "give fewer points")
-        return _covariance(self, first, second, shape + shape2)
+        if x is None:
+            return _covariance(self, first, second, shape + shape2)
+        return by_rows(_covariance, self, first, second)
 
     def modes(self, x: "Numbers | None" = None) -> jax.Array:
         """The eigenfunctions, `(n, r)`, orthonormal under the inputs' law or the domain's measure."""
@@ -139,7 +145,7 @@ class RandomField(Emulator):
         if vectors.ndim not in (1, 2) or vectors.shape[-1] != size:
             raise InputError(f"latent must have shape (num, {size}) or ({size},), but has {vectors.shape}")
         if vectors.ndim == 1:
-            return self._at("_realize", x, to_device(vectors[None]), axis=1)[0]
+            return to_device(small(self._at("_realize", x, to_device(vectors[None]), axis=1))[0])
         return self._at("_realize", x, to_device(vectors), axis=1)
 
     def condition(self, x: Numbers, y: Numbers, noise: Numbers = 0.0) -> "RandomField":
@@ -169,5 +175,7 @@ def _add_noise(key: jax.Array, draws: jax.Array, variance: jax.Array) -> jax.Arr
 
 
 @kernel("shape")
-def _covariance(field: RandomField, first: jax.Array, second: jax.Array, shape: Shape) -> jax.Array:
-    return field._covariance(first, second).reshape(shape)
+def _covariance(
+    field: RandomField, first: jax.Array, second: jax.Array, shape: Shape | None = None
+) -> jax.Array:
+    return field._covariance(first, second).reshape(shape or (len(first), len(second)))

@@ -9,6 +9,7 @@ import jax
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.checks import MAX_VALUES, as_array, as_count, as_key
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_points
 from jaxemu._staging.tracing import float_type, to_device
 from jaxemu._types import Key, Numbers
 from jaxemu_kernels.staging import kernel
@@ -36,7 +37,7 @@ class Law(eqx.Module):
 
     def transform(self, noise: Numbers) -> jax.Array:
         """Map standard normal `noise`, `(..., dimension)`, to draws of that shape."""
-        return _apply(self, "_transform", _as_vectors(noise, "noise", self.dimension))
+        return _at(self, "_transform", _as_vectors(noise, "noise", self.dimension))
 
     def sample(self, key: Key, *, num: int) -> jax.Array:
         """`(num, dimension)` independent draws."""
@@ -44,7 +45,7 @@ class Law(eqx.Module):
 
     def log_prob(self, z: Numbers) -> jax.Array:
         """The log density at `z`, `(..., dimension)`, with shape `(...)`."""
-        return _apply(self, "_log_prob", _as_vectors(z, "z", self.dimension))
+        return _at(self, "_log_prob", _as_vectors(z, "z", self.dimension))
 
 
 @saved("latent.normal")
@@ -69,6 +70,13 @@ def _as_vectors(value: Numbers, name: str, size: int) -> jax.Array:
     if array.shape[-1:] != (size,):
         raise InputError(f"{name} must have {size} entries on its last axis, but has shape {array.shape}")
     return to_device(array)
+
+
+def _at(law: Law, method: str, vectors: jax.Array) -> jax.Array:
+    if vectors.ndim == 1:
+        return _apply(law, method, vectors)
+    size = math.prod(vectors.shape[1:])
+    return by_points(lambda law, rows: _apply(law, method, rows), law, vectors, size=size)
 
 
 @kernel("method")

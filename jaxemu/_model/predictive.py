@@ -14,6 +14,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxemu._inputs import tfp
+from jaxemu._staging.tracing import namespace, on_host, to_device
 from jaxemu._types import Distribution, Shape
 from jaxemu_kernels import safe
 from jaxemu_kernels.distributions import student
@@ -116,8 +117,9 @@ class Scaled(Predictive):
     def _divisor(self) -> jax.Array:
         """The scale, with a floor far below the location's rounding."""
         info = jnp.finfo(self.location.dtype)
-        floor = jnp.maximum(float(info.eps) ** 2 * jnp.abs(self.location), float(info.tiny) ** 0.45)
-        return jnp.maximum(self.scale, lax.stop_gradient(floor))
+        xp, (location, scale) = namespace(self), on_host((self.location, self.scale))
+        floor = xp.maximum(float(info.eps) ** 2 * xp.abs(location), float(info.tiny) ** 0.45)
+        return to_device(xp.maximum(scale, lax.stop_gradient(floor) if xp is jnp else floor))
 
     def mean(self) -> jax.Array:
         return self.location + self.scale * self.unit.mean()

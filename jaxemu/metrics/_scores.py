@@ -1,21 +1,24 @@
 """How well an emulator predicts held-out values, and how near its law is to a simulator's. Lower is better."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array, band_levels, check_paired
 from jaxemu._model.emulator import Emulator
 from jaxemu._model.view import View
-from jaxemu._staging.tracing import namespace, to_device
+from jaxemu._staging.host import run
+from jaxemu._staging.padding import by_points
+from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu._types import Numbers
 from jaxemu_kernels import safe
+from jaxemu_kernels.distributions.backend import Backend, Values
 from jaxemu_kernels.staging import kernel, map_blocks
 
 
-def _average(scores: jax.Array, seen: jax.Array) -> jax.Array:
-    return jnp.where(seen, scores, 0).sum() / seen.sum().astype(scores.dtype)
+def _average(scores: Data, seen: Data) -> Data:
+    """Like the rest of a score, in NumPy where the values are known: JAX would compile for each number of them."""
+    return namespace(scores, seen).where(seen, scores, 0).sum() / seen.sum().astype(scores.dtype)
 
 
 def coverage(model: Emulator, x: "Numbers | None", y: Numbers, *, level: float = 0.9) -> jax.Array:
@@ -25,22 +28,25 @@ def coverage(model: Emulator, x: "Numbers | None", y: Numbers, *, level: float =
     """
     view = View(model)
     check_paired(x, y)
-    lower, upper = model.quantile(x, band_levels(level))
-    values = to_device(view.observed(y, lower.shape))
-    return _average(
-        ((values >= lower[None]) & (values <= upper[None])).astype(values.dtype), ~jnp.isnan(values)
-    )
+    band = on_host(model.quantile(x, band_levels(level)))
+    values = view.observed(y, band.shape[1:]).astype(band.dtype)
+    inside = (values >= band[:1]) & (values <= band[1:])
+    return to_device(_average(inside.astype(band.dtype), ~namespace(values).isnan(values)))
 
 
 def log_score(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
     """The mean negative log density of `y`, in its own units. A run's several outputs count jointly."""
     view = View(model)
     check_paired(x, y)
-    mean = model.mean(x)
-    values = to_device(view.observed(y, mean.shape))
-    seen = ~jnp.isnan(values)
-    densities = model.log_prob(x, jnp.where(seen, values, jnp.nan_to_num(mean)[None]))
-    return _average(-densities, seen if seen.ndim == densities.ndim else seen.all(axis=-1))
+    points, outputs = view.shape(x), view.output_shape
+    values = view.observed(y, outputs + points if view.points_last else points + outputs)
+    seen = ~namespace(values).isnan(values)
+    if is_traced(seen) or not seen.all():
+        mean = on_host(model.mean(x))
+        xp = namespace(mean, values)
+        values = xp.where(seen, values, xp.nan_to_num(mean)[None])
+    densities = on_host(model.log_prob(x, values))
+    return to_device(_average(-densities, seen if seen.ndim == densities.ndim else seen.all(axis=-1)))
 
 
 def crps(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
@@ -48,25 +54,19 @@ def crps(model: Emulator, x: "Numbers | None", y: Numbers) -> jax.Array:
     view = View(model)
     check_paired(x, y)
     nodes, weights = np.polynomial.legendre.leggauss(64)
-    quantiles = model.quantile(x, (nodes + 1) / 2)
-    return _crps(
-        quantiles,
-        to_device(view.observed(y, quantiles.shape[1:])),
-        to_device((nodes + 1) / 2),
-        to_device(weights),
-    )
+    quantiles = on_host(model.quantile(x, (nodes + 1) / 2))
+    return to_device(run(_crps, quantiles, view.observed(y, quantiles.shape[1:]), (nodes + 1) / 2, weights))
 
 
-@kernel()
-def _crps(quantiles: jax.Array, values: jax.Array, levels: jax.Array, weights: jax.Array) -> jax.Array:
-    def add(total: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        quantile, level, weight = node
-        miss = jnp.nan_to_num(values) - quantile[None]
-        return total + weight * jnp.maximum(level * miss, (level - 1) * miss), None
+def _crps(on: Backend, quantiles: Values, values: Values, levels: Values, weights: Values) -> Values:
+    xp, seen = on.xp, ~on.xp.isnan(values)
+    values = xp.where(seen, values, 0)
 
-    return _average(
-        jax.lax.scan(add, jnp.zeros_like(values), (quantiles, levels, weights))[0], ~jnp.isnan(values)
-    )
+    def loss(state: None, node: tuple[Values, ...]) -> tuple[None, Values]:
+        miss, level = values - node[0][None], node[1]
+        return state, _average(xp.maximum(level * miss, (level - 1) * miss), seen)
+
+    return weights @ on.scan(loss, None, (quantiles, levels))[1]
 
 
 def marginal_error(draws: Numbers, reference: Numbers) -> jax.Array:
@@ -88,17 +88,21 @@ def marginal_error(draws: Numbers, reference: Numbers) -> jax.Array:
     cuts = np.union1d(np.arange(len(first) + 1) * len(second), np.arange(len(second) + 1) * len(first))
     ranks = [jax.device_put((cuts[:-1] // size).astype(np.int32)) for size in (len(second), len(first))]
     # NumPy's sort is many times faster than XLA's on a CPU.
-    ordered = [to_device(namespace(sample).sort(sample.T, axis=1)) for sample in (first, second)]
-    return _wasserstein(ordered, ranks, to_device(np.diff(cuts) / cuts[-1]))
+    ordered = [namespace(sample).sort(sample.T, axis=1) for sample in (first, second)]
+    levels = (*ranks, to_device(np.diff(cuts) / cuts[-1]))
+    distances = on_host(by_points(_wasserstein, levels, *ordered, size=len(cuts)))
+    return to_device(_average(distances, ordered[0][:, -1] > ordered[0][:, 0]))
 
 
 @kernel()
-def _wasserstein(ordered: list[jax.Array], ranks: list[jax.Array], weights: jax.Array) -> jax.Array:
-    def block(rows: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        distance = safe.sqrt((rows[0][:, ranks[0]] - rows[1][:, ranks[1]]) ** 2 @ weights)
-        return safe.divide(distance, safe.sqrt(rows[0].var(axis=1))), rows[0][:, -1] > rows[0][:, 0]
+def _wasserstein(levels: tuple[jax.Array, ...], reference: jax.Array, draws: jax.Array) -> jax.Array:
+    """At each point, from the ranks in either sample between two levels, and the levels' differences."""
 
-    return _average(*map_blocks(block, ordered, size=64))
+    def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
+        distance = safe.sqrt((rows[0][:, levels[0]] - rows[1][:, levels[1]]) ** 2 @ levels[2])
+        return safe.divide(distance, safe.sqrt(rows[0].var(axis=1)))
+
+    return map_blocks(block, (reference, draws), size=64)
 
 
 def covariance_error(covariance: Numbers, reference: Numbers) -> jax.Array:
@@ -108,4 +112,4 @@ def covariance_error(covariance: Numbers, reference: Numbers) -> jax.Array:
         raise InputError(
             f"covariance and reference must both be (n, n), but are {second.shape} and {first.shape}"
         )
-    return safe.sqrt((to_device(first - second) ** 2).mean())
+    return safe.sqrt(to_device(((first - second) ** 2).mean()))

@@ -5,15 +5,12 @@ Each law is given as a tuple of the mean and the standard deviation of the outpu
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
 from jaxemu._staging.tracing import Data, namespace, to_device
 from jaxemu._types import Numbers
-from jaxemu_kernels import safe
-from jaxemu_kernels.staging import kernel
 
 
 def lognormal_divergence(predicted: Numbers, reference: Numbers) -> jax.Array:
@@ -34,7 +31,7 @@ def lognormal_divergence(predicted: Numbers, reference: Numbers) -> jax.Array:
                 f"{name} does not vary at point {np.argwhere(sd == 0)[0, 0]}, where the divergence is "
                 "infinite; leave that point out"
             )
-    return _divergence(*(to_device(part) for law in laws for part in law))
+    return to_device(_divergence(*laws[0], *laws[1]))
 
 
 def median_correlation(predicted: Numbers, reference: Numbers) -> jax.Array:
@@ -47,10 +44,8 @@ def median_correlation(predicted: Numbers, reference: Numbers) -> jax.Array:
     >>> round(float(je.metrics.median_correlation(([0, 1, 2], [1, 1, 1]), ([1, 2, 3], [1, 1, 1]))), 3)
     1.0
     """
-    first, second = (
-        to_device(law[0] - law[0].max(axis=0, keepdims=True)) for law in _read_both(predicted, reference)
-    )
-    return _correlation(jnp.exp(first), jnp.exp(second))
+    logs = [law[0] - law[0].max(axis=0, keepdims=True) for law in _read_both(predicted, reference)]
+    return _correlation(*(namespace(own).exp(own) for own in logs))
 
 
 def dispersion_correlation(predicted: Numbers, reference: Numbers) -> jax.Array:
@@ -63,7 +58,7 @@ def dispersion_correlation(predicted: Numbers, reference: Numbers) -> jax.Array:
     >>> round(float(je.metrics.dispersion_correlation(([0, 0, 0], [1, 2, 3]), ([0, 0, 0], [1, 3, 2]))), 3)
     0.5
     """
-    return _correlation(*(to_device(law[1]) for law in _read_both(predicted, reference)))
+    return _correlation(*(law[1] for law in _read_both(predicted, reference)))
 
 
 def _read_both(predicted: Numbers, reference: Numbers) -> tuple[tuple[Data, Data], tuple[Data, Data]]:
@@ -107,17 +102,16 @@ def _read(law: Numbers, name: str) -> tuple[Data, Data]:
     return logs.mean(axis=0), (logs - logs[:1]).std(axis=0, ddof=1)
 
 
-@kernel()
-def _divergence(mean: jax.Array, sd: jax.Array, true_mean: jax.Array, true_sd: jax.Array) -> jax.Array:
+def _divergence(mean: Data, sd: Data, true_mean: Data, true_sd: Data) -> Data:
     ratio = true_sd / sd
-    return jnp.mean((ratio**2 + ((true_mean - mean) / sd) ** 2 - 1) / 2 - jnp.log(ratio), axis=0)
+    return ((ratio**2 + ((true_mean - mean) / sd) ** 2 - 1) / 2 - namespace(ratio).log(ratio)).mean(axis=0)
 
 
-@kernel()
-def _correlation(first: jax.Array, second: jax.Array) -> jax.Array:
-    def unit(values: jax.Array) -> jax.Array:
+def _correlation(first: Data, second: Data) -> jax.Array:
+    def unit(values: Data) -> Data:
         values = values - values[:1]  # Exactly zero for a constant, which its own mean may miss by rounding.
         values = values - values.mean(axis=0, keepdims=True)
-        return safe.divide(values, safe.sqrt(jnp.sum(values**2, axis=0, keepdims=True)))
+        squares, xp = (values**2).sum(axis=0, keepdims=True), namespace(values)
+        return values / xp.sqrt(xp.where(squares > 0, squares, np.inf))
 
-    return jnp.sum(unit(first) * unit(second), axis=0)
+    return to_device((unit(first) * unit(second)).sum(axis=0))

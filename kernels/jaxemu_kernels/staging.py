@@ -1,5 +1,6 @@
 """How kernels are compiled: at full precision, on padded shapes, and in blocks of bounded memory."""
 
+import contextvars
 import functools
 import os
 from collections.abc import Callable
@@ -69,27 +70,43 @@ def _compiler_options() -> dict[str, Any]:
 
 
 class _CodeSpace:
-    """Drops JAX's compiled code before it takes all the memory mappings that Linux allows a process.
+    """Drops JAX's compiled code when there is too much of it, since JAX keeps all of it for good.
 
-    A program takes up to hundreds of mappings, of which there are usually 65,530, and the process aborts when
-    they run out.
+    A program takes some megabytes, and on a CPU up to hundreds of memory mappings. Linux usually allows a process
+    65,530 of those, and it aborts when they run out.
     """
 
-    traces = 0
-    """How many kernels have been traced since the last look."""
+    MOST_PROGRAMS = 512
+
+    programs = 0
+    """How many kernels have been traced since code was last dropped, without those that other kernels call."""
+    news = 0
+    """How many programs have been traced or compiled since the last look, the caller's own included."""
+
+    def hear(self, event: str, duration_secs: float, **kwargs: str | int) -> None:
+        self.news += event.endswith("backend_compile_duration")
 
     def make_room(self) -> None:
-        self.traces = 0
-        try:
-            taken = Path("/proc/self/maps").read_bytes().count(b"\n")
-            limit = min(int(Path("/proc/sys/vm/max_map_count").read_text()), 2**16)
-        except OSError:  # Another system, with no such limit.
-            return
-        if taken > 0.75 * limit:
-            jax.clear_caches()
+        self.news = 0
+        if self.programs >= self.MOST_PROGRAMS or _mappings_taken() > 0.75:
+            self.drop()
+
+    def drop(self) -> None:
+        self.programs = 0
+        jax.clear_caches()
+
+
+def _mappings_taken() -> float:
+    try:
+        limit = min(int(Path("/proc/sys/vm/max_map_count").read_text()), 2**16)
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:  # Another system, with no such limit.
+        return 0.0
 
 
 code_space = _CodeSpace()
+jax.monitoring.register_event_duration_secs_listener(code_space.hear)
+_in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
 
 @functools.cache
@@ -105,17 +122,24 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         @precise
         @functools.wraps(function)
         def exact(*args: P.args, **kwargs: P.kwargs) -> T:
-            code_space.traces += 1
-            return function(*args, **kwargs)
+            # This runs only when JAX traces, and so also where the caller's own jit or grad will compile.
+            if not _in_kernel.get():
+                code_space.programs += 1
+                code_space.news += 1
+            outer = _in_kernel.set(True)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                _in_kernel.reset(outer)
 
         nested = jax.jit(exact, static_argnames=static)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if code_space.news >= 16 and not _in_kernel.get():
+                code_space.make_room()
             if get_opaque_trace_state() != _NO_TRACE:
                 return nested(*args, **kwargs)
-            if code_space.traces >= 8:
-                code_space.make_room()
             return _outermost(exact, static)(*args, **kwargs)
 
         return call

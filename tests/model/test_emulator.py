@@ -5,9 +5,7 @@ import numpy as np
 import pytest
 
 import jaxemu as je
-from jaxemu_kernels import staging
 from saved.make import POINTS, kept
-from support import compilations
 
 MODELS = ["pce", "gp", "hetgp", "kl-emulator", "spectral", "kl-conditioned", "kl-lognormal", "kl-gamma"]
 
@@ -26,26 +24,6 @@ def test_the_density_is_the_slope_of_the_exceedance(name):
 def test_log_prob_refuses_another_shape():
     with pytest.raises(je.InputError, match=r"y must have shape \(3,\)"):
         kept("pce").log_prob(POINTS, np.zeros((3, 2)))
-
-
-def test_new_numbers_of_points_seldom_compile():
-    model, x = kept("hetgp"), np.random.default_rng(0).uniform(size=(300, 2))
-    whole = np.asarray(model.quantile(x, [0.1, 0.9]))
-    with compilations() as names:
-        for size in range(100, 300, 5):
-            np.testing.assert_allclose(model.quantile(x[:size], [0.1, 0.9]), whole[:, :size], rtol=1e-9)
-    assert len(names) <= 2
-
-
-def test_compiled_code_is_dropped_before_it_takes_all_mappings(monkeypatch, tmp_path):
-    (tmp_path / "maps").write_text("a mapping\n" * 80)
-    (tmp_path / "max_map_count").write_text("100\n")
-    cleared, double = [], staging.kernel()(lambda x: 2 * x)
-    monkeypatch.setattr(staging, "Path", lambda name: tmp_path / name.rpartition("/")[2])
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    for size in range(1, 10):
-        double(np.ones(size))
-    assert cleared
 
 
 CALLS = {

@@ -98,7 +98,7 @@ def epistemic_correlation(model: "Stack", part: Output, first: jax.Array, second
         joint, rows, columns = base.epistemic_covariance(a, b), *map(base.epistemic_variance, (a, b))
     else:
         alone, count = dataclasses.replace(model, _parts=(part,), _several=False), len(first)
-        whole = jax.jit(type(model)._uncertainty)(alone, jnp.concatenate([first, second]))[0][0]
+        whole = alone._uncertainty(jnp.concatenate([first, second]))[0][0]
         joint, (rows, columns) = whole[:count, count:], jnp.split(jnp.diagonal(whole), [count])
     return safe.divide(joint, jnp.outer(safe.sqrt(rows), safe.sqrt(columns)))
 

@@ -20,11 +20,12 @@ from jaxemu._model.predictive import Predictive
 from jaxemu._model.report import Report, amended
 from jaxemu._model.training import extend, refitted, training_of
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_rows
 from jaxemu._staging.tracing import is_traced
 from jaxemu._types import Numbers, Shape
 from jaxemu.covariance import Covariance
 from jaxemu_kernels import safe
-from jaxemu_kernels.staging import map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks
 
 from . import _kriging
 from ._copula import log_copula
@@ -131,9 +132,7 @@ class Stack(Sequential):
         first, second = self._columns.read(x), self._columns.read(x2, "x2")
         size = len(first) * len(second) * len(self._parts)
         check_limit(size, 2**30, "the covariance's number of entries", "ask for it in blocks")
-        each = [_kriging.epistemic_correlation(self, part, first, second) for part in self._parts]
-        rows, columns = (safe.sqrt(self.epistemic_variance(own)) for own in (x, x2))
-        return (jnp.stack(each, axis=-1) if self._several else each[0]) * rows[:, None] * columns[None]
+        return by_rows(_epistemic_covariance, self, first, second, size=len(self._parts))
 
     @property
     def prior_covariance(self) -> Covariance | tuple[Covariance, ...]:
@@ -184,3 +183,13 @@ class Stack(Sequential):
         }
         updated = dataclasses.replace(self, _parts=parts, report=amended(self.report, **counts))
         return extend(self, updated, x_new, y_new)
+
+
+@kernel()
+def _epistemic_covariance(model: Stack, first: jax.Array, second: jax.Array) -> jax.Array:
+    each = [_kriging.epistemic_correlation(model, part, first, second) for part in model._parts]
+    rows, columns = (
+        safe.sqrt(map_blocks(model._epistemic_variance, own, size=model._block_size))
+        for own in (first, second)
+    )
+    return (jnp.stack(each, axis=-1) if model._several else each[0]) * rows[:, None] * columns[None]

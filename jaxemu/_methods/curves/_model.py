@@ -187,6 +187,10 @@ class CurveEmulator(Sequential):
             axis=2
         )
 
+    @property
+    def _draws_extend(self) -> bool:
+        return True
+
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
         def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
             shocks = jax.vmap(lambda key: self._residuals.shocks(key, (num,)), out_axes=1)(rows[1])

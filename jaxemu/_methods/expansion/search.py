@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxemu._staging.padding import by_rows
 from jaxemu._staging.tracing import is_traced, to_device
 from jaxemu._types import PyTree, Shape
 from jaxemu.covariance import Nugget
@@ -64,8 +65,12 @@ def has_nugget(covariance: PyTree) -> bool:
 
 def snapped(region: Region, nodes: jax.Array, points: jax.Array) -> jax.Array:
     """`points`, with those that are nodes but for rounding made equal to them, as a nugget needs."""
-    closest = nearest(region, nodes, points, 1, to_device(np.eye(region.dimension)))
-    return _snap(nodes, points, closest, to_device(region.origin))
+
+    def snap(nodes: jax.Array, rows: jax.Array) -> jax.Array:
+        closest = nearest(region, nodes, rows, 1, to_device(np.eye(region.dimension)))
+        return _snap(nodes, rows, closest, to_device(region.origin))
+
+    return by_rows(snap, nodes, points, size=region.dimension, coarse=True)
 
 
 @kernel()

@@ -12,16 +12,16 @@ from jax.scipy.special import gammaln
 
 from jaxemu._errors import check_limit
 from jaxemu._inputs import tfp
-from jaxemu._inputs.checks import Names, as_key
+from jaxemu._inputs.checks import Names
 from jaxemu._inputs.columns import Columns, by_name
 from jaxemu._methods.sequential import Sequential
 from jaxemu._model.distribution import as_distribution
 from jaxemu._model.emulator import Emulator, whole_law
-from jaxemu._model.latent_law import as_draws
 from jaxemu._model.predictive import LogNormal, Predictive, Scaled, UnitStudent
 from jaxemu._model.report import Report
 from jaxemu._model.training import extend
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_rows, small
 from jaxemu._staging.tracing import to_device
 from jaxemu._types import Distribution, Key, Numbers, PyTree, Shape
 from jaxemu.covariance import Covariance
@@ -218,10 +218,12 @@ class GaussianProcess(Sequential):
         A draw of `fit_gp` is one plausible function at all the points, plus independent noise. The draws of
         `fit_hetgp` are independent between points.
         """
-        if not self._whole_draws:
-            return super().sample(key, x, num=num)
-        points = self._locate(x)[0]
-        return _sample_whole(self, as_key(key), points, as_draws(num, len(points) * len(self._unit)))
+        return super().sample(key, x, num=num)
+
+    def _draw(self, key: jax.Array, points: jax.Array, num: int, shape: Shape) -> jax.Array:
+        if self._whole_draws:
+            return _sample_whole(self, key, points, num)
+        return super()._draw(key, points, num, shape)
 
     def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
         if self._mixing is None:
@@ -251,7 +253,7 @@ class GaussianProcess(Sequential):
         if self._mixing is None or len(points) * len(self._unit) ** 2 > _MAX_JOINT_ENTRIES:
             return super()._distribution(points, shape)
         tfd, own = tfp.distributions(), as_distribution(whole_law(self, points, shape))
-        factors = own.scale[:, :, None] * _mixing.factor(self._mixing)[None]
+        factors = to_device(small(own.scale)[:, :, None] * small(_mixing.factor(self._mixing))[None])
         if self._dof is not None:
             scale = tfp.substrate().tf2jax.linalg.LinearOperatorLowerTriangular(factors)
             return tfd.MultivariateStudentTLinearOperator(own.df, own.loc, scale)
@@ -272,7 +274,7 @@ class GaussianProcess(Sequential):
         second = first if x2 is None else self._columns.read(x2, "x2")
         size = len(first) * len(second) * len(self._unit)
         check_limit(size, 2**30, "the covariance's number of entries", "ask for it in blocks")
-        return _covariance(self, first, second)
+        return by_rows(_covariance, self, first, second, size=len(self._unit))
 
     @property
     def prior_covariance(self) -> Covariance | tuple[Covariance, ...]:

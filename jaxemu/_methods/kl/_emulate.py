@@ -18,6 +18,7 @@ from jaxemu._model.predictive import Predictive
 from jaxemu._model.report import Report
 from jaxemu._model.training import carry
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_points, small
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu._types import Numbers, Shape
 from jaxemu.designs import latin_hypercube
@@ -84,26 +85,38 @@ class FieldEmulator(Emulator):
         if not self._points_last:
             return self._process._distribution(points, shape)
         law = as_distribution(whole_law(self._process, points, shape))
-        return tfp.distributions().StudentT(law.df, law.loc.T, law.scale.T)
+        return tfp.distributions().StudentT(law.df, self._turned(law.loc), self._turned(law.scale))
+
+    def _turned(self, result: jax.Array) -> jax.Array:
+        """`result` with any realisations before the points."""
+        return to_device(small(result).swapaxes(-1, -2)) if self._points_last else result
 
     def _at(self, method: str, x: Any, *arguments: jax.Array, axis: int = 0) -> jax.Array:
-        return jnp.moveaxis(super()._at(method, x, *arguments, axis=axis), axis, -1)
+        return self._turned(super()._at(method, x, *arguments, axis=axis))
 
     def log_prob(self, x: "Numbers | None", y: Numbers) -> jax.Array:
         """The log density of the values `y` at `x`: `(n,)`, or `(R, n)` for several realisations."""
         if not self._points_last:
             return super().log_prob(x, y)
-        values, wanted = as_array(y, "y"), self._output_shape + self._locate(x)[1]
+        values, points = as_array(y, "y"), self._locate(x)[0]
+        wanted = (*self._output_shape, len(points))
         if wanted not in (values.shape, values.shape[1:]):
             raise InputError(
                 f"y must have shape {wanted}, one row a realisation, but has shape {values.shape}"
             )
-        with tfp.promoting():
-            return self.distribution(x).log_prob(to_device(values))
+        logs = by_points(_log_densities, self._process, points, values.T, size=values.size // len(points))
+        return to_device(small(logs).T)
 
     def sample(self, key: Any, x: Any = None, *, num: int) -> jax.Array:
         """`(num, n)` or `(num, R, n)` whole fields from the posterior."""
-        return jnp.moveaxis(super().sample(key, x, num=num), 1, -1)
+        return self._turned(super().sample(key, x, num=num))
+
+
+@kernel()
+def _log_densities(process: Emulator, points: jax.Array, values: jax.Array) -> jax.Array:
+    """Of each of the `(n, R)` or `(n, R, runs)` values on its own."""
+    law = whole_law(process, points, points.shape[:1])
+    return jax.vmap(law.log_density, -1, -1)(jnp.atleast_3d(values)).reshape(values.shape)
 
 
 def emulate_field(

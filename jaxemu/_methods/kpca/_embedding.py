@@ -12,6 +12,7 @@ import numpy as np
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_array
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_points
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, to_device
 from jaxemu_kernels import safe
 from jaxemu_kernels.fields import kernel_pca
@@ -50,7 +51,10 @@ class Embedding(eqx.Module):
         if self.unit is None:
             if distance is not None:
                 raise InputError("distance is only for a model that was fitted with one; leave it out")
-            return _encode_fields(self, cells, cells.read(fields))
+            rows = cells.read(fields)
+            return by_points(
+                lambda both, own: _encode_fields(*both, own), (self, cells), rows, size=rows.shape[1]
+            )
         distance = self.distance if distance is None else distance
         if distance is None:
             raise InputError(
@@ -64,7 +68,9 @@ class Embedding(eqx.Module):
             return _encode_distances(self, pairwise(distance, given, training))
         known = None if is_traced(self.present) else round(float(jax.device_get(self.present).sum()))
         matrix = read_distances(distance, count, known)
-        return _encode_distances(self, to_device(padded(matrix.T, len(self.present)).T))
+        return by_points(
+            _encode_distances, self, padded(matrix.T, len(self.present)).T, size=len(self.present)
+        )
 
     def _project(self, squares: jax.Array) -> jax.Array:
         similar = kernel_pca.similarity(jnp.where(self.present[None, :] > 0.5, squares, 0), self.width)

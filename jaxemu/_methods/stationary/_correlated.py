@@ -26,7 +26,7 @@ from jaxemu_kernels import safe
 from jaxemu_kernels.linalg import conditioning
 from jaxemu_kernels.staging import kernel, map_blocks
 
-from ._field import GaussianField
+from ._field import GaussianField, realized
 
 MAX_SITES_TIMES_PROPERTIES = 4096
 
@@ -122,15 +122,24 @@ class CorrelatedFields(Emulator):
         return jax.random.normal(jax.random.fold_in(key, 3), (num, size), float_type())
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:
+        return self._draw(key, points, num, points.shape[:1])
+
+    def _draw(self, key: jax.Array, points: jax.Array, num: int, shape: Shape) -> jax.Array:
         fields = self._unit._draw(key, points, num * len(self.names), points.shape[:1])
-        return _mixed(self, points, fields, self._at_sites(key, num))
+        return _mixed(self, points, fields, self._at_sites(key, num), shape)
+
+    @property
+    def _draws_extend(self) -> bool:
+        return True
+
+    def _decoded(self, latent: jax.Array, points: jax.Array, shape: Shape) -> jax.Array:
+        own, count = self._unit.law.dimension, len(self.names)
+        fields = self._unit._realize(points, latent[:, : own * count].reshape(-1, own))
+        return _mixed(self, points, fields, latent[:, own * count :], shape)
 
     def sample(self, key: Key, x: "Numbers | None" = None, *, num: int) -> jax.Array:
         """`(num, *shape, k)` joint draws, or `(num, n, k)` at `x`."""
-        points, shape = self._locate(x)
-        return self._sample(as_key(key), points, as_draws(num, len(points))).reshape(
-            -1, *shape, len(self.names)
-        )
+        return super().sample(key, x, num=num)
 
     def sample_latent(self, key: Key, *, num: int) -> jax.Array:
         """`(num, r)` standard normal vectors: those behind `sample` with this key. Measurements lengthen them."""
@@ -144,11 +153,7 @@ class CorrelatedFields(Emulator):
         size = own * count + (0 if self._cokriging is None else self._cokriging.shift.size)
         if vectors.ndim not in (1, 2) or vectors.shape[-1] != size:
             raise InputError(f"latent must have shape (num, {size}) or ({size},), but has {vectors.shape}")
-        rows, (points, shape) = vectors.reshape(-1, size), self._locate(x)
-        fields = self._unit._realize(points, rows[:, : own * count].reshape(-1, own))
-        return _mixed(self, points, fields, rows[:, own * count :]).reshape(
-            *vectors.shape[:-1], *shape, count
-        )
+        return realized(self, vectors, x)
 
     def condition(
         self, x: Numbers, y: "Numbers | Mapping[str, Numbers]", noise: Numbers = 0.0
@@ -251,14 +256,17 @@ class _SideBySide(Predictive):
         return self._each("at_score", z)
 
 
-@kernel()
-def _mixed(model: CorrelatedFields, points: jax.Array, fields: jax.Array, normals: jax.Array) -> jax.Array:
-    """`(num, n, k)` values from `(num * k, n)` independent fields and `(num, k * m)` normal numbers."""
+@kernel("shape")
+def _mixed(
+    model: CorrelatedFields, points: jax.Array, fields: jax.Array, normals: jax.Array, shape: Shape
+) -> jax.Array:
+    """`(num, *shape, k)` values from `(num * k, n)` independent fields and `(num, k * m)` normal numbers."""
     scores = jnp.einsum("ij,bjn->bin", model._mixing, fields.reshape(len(normals), len(model.names), -1))
     if (given := model._cokriging) is not None and (found := model._unit._kriging) is not None:
         at_sites = given.shift[None] + jnp.einsum("kmr,br->bkm", given.root, normals)
         scores += map_blocks(lambda rows: at_sites @ found.whitened(rows).T, points, size=2048, axis=2)
-    return jnp.stack([law.value(points, scores[:, i]) for i, law in enumerate(model._marginals)], axis=-1)
+    values = [law.value(points, scores[:, i]) for i, law in enumerate(model._marginals)]
+    return jnp.stack(values, axis=-1).reshape(len(normals), *shape, len(values))
 
 
 @kernel()

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from typing import NoReturn
+import math
+from typing import TYPE_CHECKING, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from jaxemu._model.latent_law import Law, StandardNormal, as_draws
 from jaxemu._model.measurements import read_measurements
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_rows, small
 from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu._types import Key, Numbers, Shape
 from jaxemu.covariance._base import Covariance
@@ -34,6 +36,9 @@ from . import _between
 from ._neighbours import Sequence
 from ._plan import Plan
 from ._sampler import Sampler
+
+if TYPE_CHECKING:
+    from ._correlated import CorrelatedFields
 
 # How many of the other points asked for each is kriged from.
 _OTHERS = 16
@@ -147,12 +152,17 @@ class GaussianField(RandomField):
             return values + safe.sqrt(variance)[None, :] * noise
         seeds = _seeds(key, len(source), 1)
         scaled = np.asarray(points, np.float64) @ np.asarray(self._plan.metric)
-        return _add_draws(
-            values, _between.remainder(given, points, near, Sequence.of(scaled, _OTHERS)), seeds
-        )
+        # Repeats of the last point, such as padding, take its values, and so stay out of the order.
+        last = np.flatnonzero((scaled != scaled[-1]).any(axis=1)).max(initial=-1) + 1
+        sequence = Sequence.of(scaled[: last + 1], _OTHERS, size=len(scaled))
+        own = jax.device_put(np.minimum(np.arange(len(scaled)), last).astype(np.int32))
+        return _add_draws(values, _between.remainder(given, points, near, sequence), seeds, own)
 
     def _realize(self, points: jax.Array, latent: jax.Array) -> jax.Array:
         return self._simulate(latent, points, points.shape[:1])
+
+    def _decoded(self, latent: jax.Array, points: jax.Array, shape: Shape) -> jax.Array:
+        return self._simulate(latent, points, shape)
 
     def _draw(self, key: jax.Array, points: jax.Array, num: int, shape: Shape) -> jax.Array:
         as_draws(num, len(self._nodes))
@@ -164,6 +174,9 @@ class GaussianField(RandomField):
 
     def realize(self, latent: Numbers, x: "Numbers | None" = None) -> jax.Array:
         """The fields of `(num, r)` latent vectors, `(num, *shape)` or `(num, n)` at `x`; or of one `(r,)` vector."""
+        return realized(self, self._read_latent(latent), x)
+
+    def _read_latent(self, latent: Numbers) -> jax.Array:
         vectors, size = (
             latent if isinstance(latent, jax.Array) else as_array(latent, "latent"),
             self._sampler.size,
@@ -174,8 +187,7 @@ class GaussianField(RandomField):
                 + "; fields on one grid share their latent vectors if they have the same padding="
                 * bool(self._plan.period)
             )
-        fields = self._simulate(to_device(vectors).reshape(-1, size), *self._locate(x))
-        return fields[0] if vectors.ndim == 1 else fields
+        return to_device(vectors)
 
     def condition(self, x: Numbers, y: Numbers, noise: Numbers = 0.0) -> "GaussianField":
         """The field given measurements `y` at `x` with errors of variance `noise`, by kriging.
@@ -212,6 +224,25 @@ class GaussianField(RandomField):
         return field._kriged(factorised(self._whole, data))
 
 
+def realized(
+    field: "GaussianField | MappedField | CorrelatedFields", latent: jax.Array, x: "Numbers | None"
+) -> jax.Array:
+    """The `_decoded` of `(num, r)` latent vectors, or of one `(r,)` vector."""
+    (points, shape), rows = field._locate(x), latent.reshape(-1, latent.shape[-1])
+    if x is None:
+        fields = field._decoded(rows, points, shape)
+    else:
+        fields = by_rows(
+            lambda given, points: given[0]._decoded(given[1], points, points.shape[:1]),
+            (field, rows),
+            points,
+            size=len(rows) * math.prod(field._output_shape),
+            axis=1,
+            coarse=True,
+        )
+    return to_device(small(fields)[0]) if latent.ndim == 1 else fields
+
+
 @kernel()
 def _extent(columns: Columns, nodes: jax.Array) -> jax.Array:
     return search.extent(columns.coarse_origin, nodes)
@@ -228,8 +259,8 @@ def _latent(sampler: Sampler, seeds: jax.Array) -> jax.Array:
 
 
 @kernel()
-def _add_draws(values: jax.Array, sampler: Sampler, seeds: jax.Array) -> jax.Array:
-    return values + map_blocks(sampler.draw, seeds, size=sampler.together)
+def _add_draws(values: jax.Array, sampler: Sampler, seeds: jax.Array, own: jax.Array) -> jax.Array:
+    return values + map_blocks(sampler.draw, seeds, size=sampler.together)[:, own]
 
 
 @kernel()
@@ -289,13 +320,16 @@ class MappedField(TranslatedField):
     def _draw(self, key: jax.Array, points: jax.Array, num: int, shape: Shape) -> jax.Array:
         return _mapped(self, points, self._gaussian._draw(key, points, num, shape))
 
+    def _decoded(self, latent: jax.Array, points: jax.Array, shape: Shape) -> jax.Array:
+        return _mapped(self, points, self._gaussian._decoded(latent, points, shape))
+
     def sample_latent(self, key: Key, *, num: int) -> jax.Array:
         """`(num, r)` standard normal vectors: those behind `sample` with this key."""
         return self._gaussian.sample_latent(key, num=num)
 
     def realize(self, latent: Numbers, x: "Numbers | None" = None) -> jax.Array:
         """The fields of `(num, r)` latent vectors, `(num, *shape)` or `(num, n)` at `x`; or of one `(r,)` vector."""
-        return _mapped(self, self._locate(x)[0], self._gaussian.realize(latent, x))
+        return realized(self, self._gaussian._read_latent(latent), x)
 
 
 @kernel()

@@ -48,10 +48,14 @@ class Sequence(eqx.Module):
     width: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, points: np.ndarray, count: int) -> "Sequence":
-        width = min(max(2 ** (len(points) // 2048).bit_length(), 32), 512, len(points))
-        nodes, index, steps = map(to_device, _ordering.order(points, min(count, len(points)), width))
-        return cls(nodes, index, steps, width)
+    def of(cls, points: np.ndarray, count: int, size: int = 0) -> "Sequence":
+        """Up to `size`, rows are added that have no neighbours and are the neighbours of none."""
+        size = max(size, len(points))
+        width = min(max(2 ** (size // 2048).bit_length(), 32), 512, size)
+        nodes, index, steps = _ordering.order(points, min(count, size), width)
+        idle = np.arange(len(points), size)
+        nodes, index = np.append(nodes, idle), np.vstack([index, np.tile(idle[:, None], index.shape[1])])
+        return cls(to_device(nodes), to_device(index), to_device(steps), width)
 
     @property
     def pattern(self) -> sequential.Pattern:

@@ -16,6 +16,7 @@ from jaxemu._inputs.columns import Columns
 from jaxemu._model.report import Check, Report, judged
 from jaxemu._saved import saved
 from jaxemu._staging.function import Function
+from jaxemu._staging.padding import by_points
 from jaxemu._staging.threads import one_blas_thread
 from jaxemu._staging.tracing import float_type, is_traced, need_sizes, to_device
 from jaxemu.domains import Box
@@ -52,7 +53,7 @@ class Train(eqx.Module):
 
     def __call__(self, x: Any) -> jax.Array:
         """The values, `(n,)`, at `(n, d)` points. Outside the box they are those at its nearest point."""
-        return _values(self, self._columns.read(x))
+        return by_points(_values, self, self._columns.read(x))
 
     def integral(self) -> jax.Array:
         """The integral over the box."""

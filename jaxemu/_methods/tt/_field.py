@@ -16,6 +16,7 @@ from jaxemu._methods.expansion.kriged import Truncated
 from jaxemu._model.latent_law import Law
 from jaxemu._model.report import Report
 from jaxemu._saved import saved
+from jaxemu._staging.padding import by_points
 from jaxemu._staging.tracing import to_device
 from jaxemu._types import Shape
 from jaxemu.covariance._base import Covariance
@@ -57,7 +58,7 @@ class TrainField(Truncated):
             raise InputError(
                 f"x1, x2 and x3 must have one row each for a triple, but have {list(map(len, points))} rows"
             )
-        return _third_cumulant(self, points)
+        return by_points(_third_cumulant, self, *points)
 
     @property
     def _block_size(self) -> int:
@@ -95,7 +96,7 @@ class TrainField(Truncated):
 
 
 @kernel()
-def _third_cumulant(field: TrainField, points: tuple[jax.Array, ...]) -> jax.Array:
+def _third_cumulant(field: TrainField, *points: jax.Array) -> jax.Array:
     tensor = field._cumulant
     if tensor is None:
         return jnp.zeros_like(points[0][:, 0])

@@ -167,6 +167,32 @@ def test_a_cover_sheet_is_passed_over(tmp_path):
     assert je.io.read_table(tmp_path / "book.xlsx").to_numpy().tolist() == [[1, 2]]
 
 
+@pytest.mark.parametrize(
+    "tail", ["a,b\n7,8\n9,1\n", "a,b,\n7,8,\n9,1,\n", "a,b\n7,8\na,b\n9,1\n", "a,b\n7,8,\n9,1\n"]
+)
+@pytest.mark.parametrize("runs", [3, 9])
+def test_runs_appended_without_results_are_blank(read, tail, runs):
+    table = read("Beams\na,b,y\n" + "1,2,3\n" * runs + tail)
+    np.testing.assert_array_equal(table[["a", "b", "y"]][runs:], [[7, 8, np.nan], [9, 1, np.nan]])
+    with pytest.raises(je.InputError, match=r"has 1 cell"):
+        read("a,b,y\n" + "1,2,3\n" * 9 + tail + "5\n")
+
+
+@pytest.mark.parametrize("marks", [["1e30"], ["-3.4028235e38"] * 3, ["4.1e17", "2.2e60"]])
+def test_huge_values_are_questioned(read, marks):
+    content = f"a,b\n{ROWS}" + "".join(f"5,{mark}\n" for mark in marks)
+    with pytest.warns(UserWarning, match=f"'b' has {len(marks)} value.* line 6") as caught:
+        read(content)
+    assert read(content, missing=str(caught[0].message).split("--missing=")[1]).b.isna()[4]
+
+
+@pytest.mark.parametrize(
+    "values", [10.0 ** np.arange(-20, 21, 4), [0, 1, 1e12], [1e-9, 2e-9, 1e-8, 2e9, 3e9, 5e9, 7e9]]
+)
+def test_a_wide_range_is_not_questioned(read, values):
+    assert len(read("a\n" + "\n".join(map(str, values)))) == len(values)
+
+
 def test_files_that_were_joined_repeat_their_header(read):
     assert read(f"a,b\n{ROWS}\na,b\n{ROWS}{ROWS}").b.sum() == 3 * 7.75
 

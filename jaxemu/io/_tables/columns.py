@@ -106,7 +106,7 @@ def words_among_numbers(table: Parsed) -> Iterator[str]:
 
 
 def undeclared_codes(table: Parsed) -> Iterator[str]:
-    """A remark on each column that holds a usual code for a missing value, far from its other values."""
+    """A remark on each column that holds a usual code for a missing value, or huge ones, far from the others."""
     for j, column in enumerate(table.columns):
         if not isinstance(column, np.ndarray):
             continue
@@ -116,6 +116,24 @@ def undeclared_codes(table: Parsed) -> Iterator[str]:
                     f"column {table.label(j)} has {end:g} in line {table.lines[(column == end).argmax()]}, which "
                     f"often marks a missing value; if it does here, give missing={end:g} or --missing={end:g}"
                 )
+        if (huge := _huge(column)).any():
+            value = float(column[huge.argmax()])
+            yield (
+                f"column {table.label(j)} has {huge.sum()} value(s) over a million times the others, the first in "
+                f"line {table.lines[huge.argmax()]}; if these mark failed runs, leave them blank, or give "
+                f"missing={value!r} or --missing={value!r}"
+            )
+
+
+def _huge(column: np.ndarray) -> np.ndarray:
+    """Marks such as 1e30, and the results of runs that diverged: a few sizes above a gap of six decades."""
+    sizes = np.where(np.isfinite(column), np.abs(column), 0)
+    if sizes.max() >= 1e9:
+        usual = np.unique(sizes[sizes > 0])
+        first = max(len(usual) // 2, 2)
+        if (gaps := usual[first + 1 :] / 1e6 > np.maximum(usual[first:-1], 1)).any():
+            return sizes > usual[first + gaps.argmax()]
+    return np.zeros(len(column), bool)
 
 
 @np.errstate(all="ignore")

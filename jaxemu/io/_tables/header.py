@@ -10,7 +10,7 @@ from jaxemu._errors import InputError
 from jaxemu.io._numbers import is_missing, is_number, is_word, rough_value
 
 from .cells import Row
-from .layout import Layout, above_summaries
+from .layout import Layout, above_summaries, pad_appended
 from .wording import are_bare_units, are_bracketed_units, is_unit, starts_a_name
 
 # How many rows below the first numbers the header may stand.
@@ -36,6 +36,7 @@ def split_header(rows: list[Row], separator: str, header: bool | None) -> Sectio
     if not rows:
         raise InputError("it has no rows")
     rows, remarks = _without_netlogo_preamble(rows), []
+    pad_appended(rows)
     layout = Layout.of(rows, separator)
     if layout.numeric:
         start = layout.first_data(rows, 0)

@@ -11,6 +11,8 @@ from jaxemu.io._numbers import is_number, is_word
 from .cells import Row
 from .wording import are_bracketed_units, summary_kind
 
+_TITLES = 20
+
 
 class Layout(NamedTuple):
     """What the rows of data look like."""
@@ -51,13 +53,13 @@ class Layout(NamedTuple):
         return next((i for i in range(start, len(rows)) if self.is_data(rows[i])), len(rows))
 
     def sort(self, rows: list[Row], names: list[str] | None) -> tuple[list[Row], list[Row], list[Row]]:
-        """Rows below the header as data, comments and summaries. A header that is repeated is dropped."""
+        """Rows below the header as data, comments and summaries. A repeated header, or its start, is dropped."""
         data, comments, summaries = [], [], []
-        repeatable = self.numeric and len(set(names or ())) > 1
+        header = names if names and self.numeric and len(set(names)) > 1 else []
         for row in rows:
             if row.marked and not self.is_data(row):
                 comments.append(row)
-            elif repeatable and row.cells[: len(names or ())] == names and not self.is_data(row):
+            elif header and _starts(row, header) and not self.is_data(row):
                 continue
             elif (label := _label(row))[1] and label[0] in self.numeric:
                 summaries.append(row)
@@ -74,6 +76,22 @@ class Layout(NamedTuple):
                     "write NA for a missing value, and start a line of remarks with #"
                 )
             del row.cells[self.width :]
+
+
+def _starts(row: Row, names: list[str]) -> bool:
+    """Whether it holds these names, or the first few of them."""
+    return row.cells[0] == names[0] and row.cells[: row.filled][: len(names)] == names[: row.filled]
+
+
+def pad_appended(rows: list[Row]) -> None:
+    """Give blank results to runs that were appended under a header of their own, which names only the inputs."""
+    tops = itertools.takewhile(lambda row: not any(map(is_number, row.cells)), rows[:_TITLES])
+    headers, short, width = {row.cells[0]: row.cells for row in reversed(list(tops))}, 0, 0
+    for row in rows:
+        if len(row.cells) < len(header := headers.get(row.cells[0], [])) and _starts(row, header):
+            short, width = len(row.cells), len(header)
+        if len(row.cells) == short and not row.marked:
+            row.cells.extend([""] * (width - short))
 
 
 def _label(row: Row) -> tuple[int, str | None]:

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxemu as je
 from jaxemu._errors import InputError, check_limit
+from jaxemu._methods.expansion.kriging import MAX_MEASUREMENTS
 from jaxemu._methods.stationary import with_marginal
 from jaxemu._staging import progress
 from jaxemu.domains import Grid, Mesh, Points
@@ -17,12 +18,15 @@ from jaxemu.domains._patches import region_of
 
 from ._progress import shown
 from ._roles import is_bookkeeping
-from ._structure import Structure, estimate
+from ._structure import Structure, estimate, trend
 from ._tables import DataFile
 from ._writing import check_target
 
-_AXES = (r"x|east(ing)?|lon(g|gitude)?", r"y|north(ing)?|lat(itude)?", r"z|depth|elev(ation)?|height")
-_MOST_MEASUREMENTS = 8192
+_AXES = (
+    r"x1?|east(ing)?|lon(g|gitude)?",
+    r"y|x2|north(ing)?|lat(itude)?",
+    r"z|x3|depth|elev(ation)?|height",
+)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -42,7 +46,7 @@ def run(options: argparse.Namespace) -> None:
             mean, sd = _of_logarithm(mean, sd) if options.log and mean is not None else (mean, sd)
             values = np.log(y) if options.log else y
             structure, mean, sd = estimate(given, x, values, mean, sd, fixed=options.fixed)
-            _question(options, given, structure, y, mean, sd)
+            _question(options, given, structure, x, y, mean, sd)
         progress.step("making the field")
         if options.log:
             from scipy import stats
@@ -99,6 +103,12 @@ def _per_axis(options: argparse.Namespace, name: str, dimension: int) -> tuple[f
 def _domain(options: argparse.Namespace) -> Grid | Mesh | Points:
     if options.mesh is not None:
         mesh = je.io.read_mesh(options.mesh)
+        if options.cells and len(mesh.cells) > 1:
+            warnings.warn(
+                f"the elements are listed by kind ({', '.join(mesh.cells)}), which need not be the order of "
+                f"{options.mesh}; match the rows of a draw to them by their centres",
+                stacklevel=1,
+            )
         return mesh.centres() if options.cells else mesh
     spacing, origin = (_per_axis(options, name, len(options.grid)) for name in ("spacing", "origin"))
     return Grid(options.grid, spacing or 1.0, origin or 0.0)
@@ -128,7 +138,14 @@ def _coordinates(table: DataFile, options: argparse.Namespace, output: int, dime
             j: re.sub(r"[ _]*[(\[].*|[ _](coord\w*|m|km|ft)$", "", table.names[j].casefold()) for j in columns
         }
         named = [j for pattern in _AXES for j in columns if re.fullmatch(pattern, words[j])]
-        columns = named if len(named) == dimension else columns
+        if len(named) == dimension:
+            columns = named
+        elif named and len(columns) == dimension:
+            order = ", ".join(table.names[j] for j in columns)
+            warnings.warn(
+                f"the coordinates were taken to be {order}, in this order; if they are not, name them with --inputs",
+                stacklevel=1,
+            )
     if len(columns) != dimension or output in columns:
         raise InputError(
             f"the domain has {dimension} axes; name as many columns of {table.path} with --inputs, in their order"
@@ -165,7 +182,7 @@ def _measurements(
             raise InputError(f"all {text}; {remedy}")
         warnings.warn(f"{far.sum()} {text}; {remedy}", stacklevel=1)
     points, site, counts = np.unique(x[seen], axis=0, return_inverse=True, return_counts=True)
-    check_limit(len(points), _MOST_MEASUREMENTS, "the number of measured points", "thin them out")
+    check_limit(len(points), MAX_MEASUREMENTS, "the number of measured points", "thin them out")
     means = np.bincount(site.ravel(), y[seen]) / counts
     if (differs := ~np.isclose(means[site.ravel()], y[seen], rtol=1e-9, atol=0)).any():
         line = table.lines[seen][differs.argmax()]
@@ -176,7 +193,13 @@ def _measurements(
 
 
 def _question(
-    options: argparse.Namespace, given: Structure, found: Structure, y: np.ndarray, mean: float, sd: float
+    options: argparse.Namespace,
+    given: Structure,
+    found: Structure,
+    x: np.ndarray,
+    y: np.ndarray,
+    mean: float,
+    sd: float,
 ) -> None:
     """Say where the measurements overruled the flags, and where they are too few or unsuited."""
     texts = []
@@ -191,6 +214,12 @@ def _question(
     if not options.log and y.min() > 0 and len(y) * math.erfc(mean / sd / math.sqrt(2)) / 2 > 2:
         texts.append(
             "every measurement is positive, but this field will often be negative; --log keeps it positive"
+        )
+    if slope := trend(found, x, np.log(y) if options.log else y):
+        texts.append(
+            f"the {'logarithm of the ' * options.log}measured value changes by {slope[1]:.3g} a unit along axis "
+            f"{slope[0] + 1}, but the field has one mean everywhere, so it is wrong away from the measurements; "
+            "take that trend out of them, and put it back into the draws"
         )
     for text in texts:
         warnings.warn(text, stacklevel=1)

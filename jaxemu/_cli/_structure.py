@@ -19,6 +19,7 @@ _FAMILIES = {
 }
 _EVIDENCE = 2.0
 """The nats of likelihood that an estimate must gain for each number that it changes: a test at the 5% level."""
+_TREND_LEVEL = 0.01
 _LEAST_POINTS, _MOST_POINTS = 10, 2000
 
 
@@ -64,8 +65,7 @@ def estimate(
         raise InputError(
             "the measurements are too few to show the range along every axis; give --lengthscale"
         )
-    rows = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_POINTS])
-    x, y, best = x[rows], y[rows], given
+    (x, y), best = _thinned(x, y), given
 
     def score(structure: Structure) -> float:
         return _likelihood(structure, x, y, mean, sd)[0]
@@ -88,6 +88,39 @@ def estimate(
     return best, *_likelihood(best, x, y, mean, sd)[1:]
 
 
+def trend(structure: Structure, x: np.ndarray, y: np.ndarray) -> tuple[int, float] | None:
+    """The axis and the slope of a linear trend, if the measurements have one that their correlation cannot explain."""
+    from scipy import special
+
+    x, y = _thinned(x, y)
+    axes = np.flatnonzero(spans := np.ptp(x, axis=0))
+    if len(y) < _LEAST_POINTS or not np.ptp(y):
+        return None
+    columns = _whitened(structure, x, np.c_[np.ones(len(y)), (x - x[0])[:, axes] / spans[axes], y - y[0]])[0]
+    basis, values, free = columns[:, :-1], columns[:, -1], len(y) - len(axes) - 1
+    slopes = (inverse := np.linalg.pinv(basis, 1e-9)) @ values
+    errors = np.linalg.norm(inverse, axis=1) * np.linalg.norm(values - basis @ slopes) / free**0.5
+    scores = (np.abs(slopes) / np.maximum(errors, 1e-300))[1:]
+    if special.stdtr(free, -scores.max()) > _TREND_LEVEL / 2 / len(axes):
+        return None
+    axis = int(axes[scores.argmax()])
+    return axis, float(slopes[1 + scores.argmax()] / spans[axis])
+
+
+def _thinned(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.sort(np.random.default_rng(0).permutation(len(y))[:_MOST_POINTS])
+    return x[rows], y[rows]
+
+
+def _whitened(structure: Structure, x: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
+    """Columns of values at `x` with their correlation taken out, and the log determinant of that."""
+    from scipy import linalg
+
+    matrix = np.asarray(structure.covariance().matrix(x - x[0]))
+    factor = linalg.cholesky(matrix + 1e-11 * len(x) * np.eye(len(x)), lower=True)
+    return linalg.solve_triangular(factor, columns, lower=True), 2 * np.log(np.diagonal(factor)).sum()
+
+
 def _fitted(given: Structure, x: np.ndarray, y: np.ndarray) -> Structure:
     lengths = given.lengths or tuple(np.ptp(x, axis=0) / 5)
     start = given._replace(lengths=lengths, nugget=0.0 if given.nugget == 0 else given.nugget or 0.1)
@@ -108,12 +141,8 @@ def _likelihood(
     structure: Structure, x: np.ndarray, y: np.ndarray, mean: float | None, sd: float | None
 ) -> tuple[float, float, float]:
     """The restricted log likelihood, and the mean and deviation, by generalised least squares unless given."""
-    from scipy import linalg
-
-    matrix = np.asarray(structure.covariance().matrix(x - x[0]))
-    factor = linalg.cholesky(matrix + 1e-11 * len(y) * np.eye(len(y)), lower=True)
-    ones, values = linalg.solve_triangular(factor, np.c_[np.ones(len(y)), y - y[0]], lower=True).T
-    determinant, free = 2 * np.log(np.diagonal(factor)).sum(), len(y)
+    columns, determinant = _whitened(structure, x, np.c_[np.ones(len(y)), y - y[0]])
+    (ones, values), free = columns.T, len(y)
     if mean is None:
         mean, determinant, free = (
             y[0] + ones @ values / (ones @ ones),

@@ -11,6 +11,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxemu as je
+from jaxemu._cli._structure import Structure, trend
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
@@ -101,6 +102,24 @@ def test_a_positive_field_is_fitted_by_its_logarithm(command):
     np.testing.assert_allclose(field.mean([[0.0, 0.0]]), numbers(err, "mean"), rtol=1e-3)
     assert command("sample m --num 2 --seed 0 --out draws.npy")[0] == 0
     np.testing.assert_allclose(np.load("draws.npy")[1, *CELLS.T], np.exp(SCORES), rtol=1e-4)
+
+
+def test_a_trend_is_found_with_its_slope_and_seldom_where_there_is_none():
+    structure = Structure("exponential", (20.0, 2.0), None, None)
+    factor = np.linalg.cholesky(CORRELATION[:60, :60])
+    draws = np.random.default_rng(1).normal(size=(200, 60)) @ factor.T
+    assert sum(trend(structure, WELLS[:60], draw) is not None for draw in draws) <= 6
+    assert trend(structure, WELLS[:60], draws[0] + WELLS[:60, 1] / 2) == (1, pytest.approx(0.5, abs=0.1))
+
+
+@pytest.mark.slow
+def test_a_trend_and_guessed_coordinates_are_named(command):
+    measure(50 + SCORES + WELLS[:, 1])
+    Path("wells.csv").write_text(Path("wells.csv").read_text().replace("Easting", "along"))
+    err = command(f"field {GRID} --lengthscale 20,2 --data wells.csv --output cu --save m")[2]
+    assert "taken to be Northing (m), along (m)" in err
+    err = command(f"field {GRID} --lengthscale 20,2 --data wells.csv --output cu --inputs a*,N* --save m")[2]
+    assert "a unit along axis 2" in err
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,12 @@ _RUN_NUMBERS = re.compile(
 )
 # These name the runs only if they differ in nearly every row, unlike a load case or the number of a material.
 _LABELS = re.compile(r"(case|sample|trial|test|point|design|experiment|obs)?(number|num|no|nr|id|index|idx)?")
-_LEAST_ROWS = 5
+# What a solver or a queue records of a run.
+_RECORDS = re.compile(
+    r"(run|job|solver|exit|return|error)?status|(exit|return|error)(code|flag)|converged|success|failed|crashed"
+    r"|(run|wall|wallclock|cpu|elapsed|solve|solver|compute)time(s|sec|seconds|min|h)?|elapsed(s|sec|seconds)?"
+)
+_LEAST_ROWS, _MOST_COMPARED = 5, 20
 
 
 def guess_inputs(table: DataFile, outputs: Sequence[int], worked: np.ndarray) -> list[int]:
@@ -148,6 +153,7 @@ def _likely_responses(
     stems = {re.sub(r"\d+$", "", names[j]) for j in outputs} - {""}
     siblings = {j for j in values if re.sub(r"\d+$", "", names[j]) in stems}
     found = siblings if len(siblings) < len(values) else set()
+    found.update(j for j in (*values, *categories) if _RECORDS.fullmatch(_word(names[j])))
     before = [j for j in values if j < min(outputs)]
     after = [j for j in values if j > min(outputs)]
     if before and len(after) > 1:
@@ -162,23 +168,34 @@ def _likely_responses(
             if not others or not _depends(values[j], np.stack(others, axis=1)):
                 break
             found.add(j)
+    # In the midst of the inputs, only a column that the others all but fix stands out from a correlated input.
+    if 1 < len(rest := [j for j in values if j not in found]) <= _MOST_COMPARED:
+        left = {
+            j: _unexplained(values[j], np.stack([values[i] for i in rest if i != j], axis=1)) for j in rest
+        }
+        if left[best := min(left, key=left.__getitem__)] < 0.05:
+            found.add(best)
     return sorted(found)
 
 
 def _depends(y: np.ndarray, x: np.ndarray) -> bool:
-    """Whether a polynomial in the ranks of `x` explains much of those of `y`, far beyond chance."""
+    return _unexplained(y, x) < 0.7
+
+
+def _unexplained(y: np.ndarray, x: np.ndarray) -> float:
+    """The share of the ranks of `y` that a polynomial in those of `x` leaves; 1 unless it is far beyond chance."""
     from scipy import special, stats
 
     rows = slice(None, None, 1 + len(y) // 2000)
     y, x = (stats.rankdata(a[rows], axis=0) / len(a[rows]) - 0.5 for a in (y, x))
     first, second = np.triu_indices(min(x.shape[1], 20), 1)
-    terms, spread = [np.ones((len(y), 1))], ((y - y.mean()) ** 2).sum()
+    terms, spread, least = [np.ones((len(y), 1))], ((y - y.mean()) ** 2).sum(), 1.0
     for more in (x, np.c_[x**2, x**3], x[:, first] * x[:, second]):
         basis = np.hstack(terms := [*terms, more])
         coefficients, _, rank, _ = np.linalg.lstsq(basis, y)
         if rank < 2 or (free := len(y) - rank) < 3 or not spread:
             break
         left = min(((y - basis @ coefficients) ** 2).sum() / spread, 1)
-        if left * (len(y) - 1) / free < 0.7 and special.betainc(free / 2, (rank - 1) / 2, left) < 1e-3:
-            return True
-    return False
+        if special.betainc(free / 2, (rank - 1) / 2, left) < 1e-3:
+            least = min(least, left * (len(y) - 1) / free)
+    return least

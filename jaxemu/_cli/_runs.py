@@ -4,6 +4,7 @@ import argparse
 import re
 import warnings
 
+import jax
 import numpy as np
 import pandas
 
@@ -11,6 +12,7 @@ import jaxemu as je
 from jaxemu._errors import InputError
 from jaxemu._inputs.columns import find_column
 from jaxemu._inputs.joint import Inputs
+from jaxemu._inputs.marginals import InputLaw
 from jaxemu._model.emulator import Emulator
 from jaxemu._staging import progress
 
@@ -126,8 +128,9 @@ def read_inputs(
                 pandas.Categorical(table.labels(j)) if is_text else table.numbers([j])[:, 0]
             )
     else:
+        draws = np.asarray(laws.sample(jax.random.key(0), num=256))
         for i, j in sorted((find_column(laws.names, table.names[j], options.laws), j) for j in columns):
-            frame[laws.names[i]] = _under_law(table, j, laws, i, worked)
+            frame[laws.names[i]] = _under_law(table, j, laws.laws[i], draws[:, i], worked)
     if len(frame) < len(columns):
         raise InputError(f"{table.path} has two columns of one name among the inputs; rename one")
     said = [
@@ -138,10 +141,10 @@ def read_inputs(
 
 
 def _under_law(
-    table: DataFile, column: int, laws: Inputs, index: int, worked: np.ndarray | None
+    table: DataFile, column: int, law: InputLaw, draws: np.ndarray, worked: np.ndarray | None
 ) -> np.ndarray | pandas.Categorical:
-    """A column's values, with a warning where they and the input's law do not belong together."""
-    law, name = laws.laws[index], laws.names[index]
+    """A column's values, with a warning where they and the input's law, or its `draws`, do not belong together."""
+    name = table.names[column]
     if law.levels:
         positions = table.positions(column, law.levels)
         if unseen := sorted(
@@ -162,6 +165,13 @@ def _under_law(
         warnings.warn(
             f"{outside.sum()} run(s) lie outside the law of {name!r}, which runs from {ends[0]:g} to {ends[1]:g}; "
             f"line {table.lines[outside.argmax()]} has {values[outside.argmax()]:g}. Check that the units agree",
+            stacklevel=1,
+        )
+    elif np.mean(np.abs(draws - (values.min() + values.max()) / 2) > np.ptp(values) + slack) > 0.5:
+        low, high = np.quantile(draws, [0.05, 0.95])
+        warnings.warn(
+            f"the runs have {name!r} from {values.min():g} to {values.max():g}, but its law lies mostly between "
+            f"{low:.3g} and {high:.3g}, where the model can only guess. Check that the units agree, or add runs",
             stacklevel=1,
         )
     return values

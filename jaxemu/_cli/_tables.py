@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import math
 import re
 import unicodedata
@@ -111,6 +112,12 @@ class DataFile:
             if not isinstance(values, np.ndarray):
                 given = np.array([not is_missing(cell or "") for cell in values])
                 words = given & [not is_number(cell or "") for cell in values]
+                self.refuse(
+                    np.array([cell in self.names for cell in values]) & words,
+                    j,
+                    "that line is a header with its columns in another order, so move the cells below it into "
+                    "the columns of the first header, and delete the line",
+                )
                 self.refuse(words if words.any() else given, j, "it must hold numbers" + hint)
             values = np.asarray(values, float)
             self.refuse(np.isinf(values), j, "it must hold finite numbers")
@@ -121,22 +128,32 @@ class DataFile:
         """A column of text, without the apostrophe that kept a label from being run as a formula."""
         cells = self.columns[column]
         self.refuse(np.array(list(map(_absent, cells))), column, "an input cannot be missing")
-        labels = [re.sub(r"^'(?=[=+\-@])", "", unicodedata.normalize("NFC", str(cell))) for cell in cells]
+        labels = {
+            cell: re.sub(r"^'(?=[=+\-@])", "", unicodedata.normalize("NFC", str(cell)))
+            for cell in dict.fromkeys(cells)
+        }
         spellings = {}
-        for label in dict.fromkeys(labels):
-            if (other := spellings.setdefault(_folded(label), label)) != label:
+        for label in dict.fromkeys(labels.values()):
+            if (other := spellings.setdefault(_folded(label.rstrip(".,;")), label)) != label:
                 text = f"column {self.names[column]!r} has {other!r} and {label!r}, which count as two categories"
                 warnings.warn(text, stacklevel=1)
-        return labels
+        return [labels[cell] for cell in cells]
 
     def positions(self, column: int, levels: Sequence[str]) -> np.ndarray:
         """Each row's place among the categories `levels`."""
         known: dict[object, int] = {_folded(level): i for i, level in enumerate(levels)}
+        if len(known) < len(levels) and isinstance(self.columns[column], np.ndarray):
+            twins = [repr(level) for level in levels if list(map(_folded, levels)).count(_folded(level)) > 1]
+            raise InputError(
+                f"{self.path}: column {self.names[column]!r} holds numbers, which cannot tell the categories "
+                f"{listed(twins)} apart; give them names with a letter"
+            )
         known |= {mark + level: i for i, level in enumerate(levels) for mark in ("'", "")}
         cells = self.columns[column]
         # Among numbers, a label such as "none" has been read as a missing value.
         blanks = [i for i, level in enumerate(levels) if is_missing(level) and isinstance(cells, np.ndarray)]
 
+        @functools.cache
         def position(cell: object) -> int:
             if _absent(cell):
                 return blanks[0] if len(blanks) == 1 else -1

@@ -1,5 +1,6 @@
 """What `jaxemu fit --output` hands to `fit`, and what it warns of. The fit itself is left out here."""
 
+import re
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -122,6 +123,10 @@ def test_a_second_response_is_named_wherever_it_stands(fit):
         columns = {"a": A, "b": B, "y": Y, "z": other}
         call = fit({name: columns[name] for name in order})
         assert "'z' was taken as an input, but may be a response" in call.warnings, order
+    assert "'z' was taken" in fit({"z": A + B**2, "a": A, "b": B, "c": RNG.random(40), "y": Y}).warnings
+    assert fit({"z": A + 0.2 * RNG.normal(size=40), "a": A, "b": B, "y": Y}).warnings == ""
+    for name, values in (("CPU time (s)", RNG.random(40)), ("status", np.resize(["ok", "ok", "bad"], 40))):
+        assert f"'{name}' was taken" in fit({name: values, "a": A, "b": B, "y": Y}).warnings
     assert "'mode' was taken" in fit({"a": A, "y": Y, "mode": SOIL}).warnings
     assert fit({"y": Y, "a": A, "b": B}).warnings == ""
     assert fit(columns, "--output y --inputs a,b,z").warnings == ""
@@ -139,8 +144,27 @@ def test_laws_choose_the_inputs_and_name_the_categories(fit):
     assert (list(call.x.soil), call.warnings) == (list(SOIL), "")
     assert fit(table, "--output y --laws laws.toml --log").transform == "log"
     call = fit(table | {"A": 1000 * A, "Soil ": "clay"}, "--output y --laws laws.toml")
-    assert "40 run(s) lie outside the law of 'a'" in call.warnings
-    assert "'soil' set to 'sand'" in call.warnings
+    assert "40 run(s) lie outside the law of 'A'" in call.warnings
+    assert "'Soil' set to 'sand'" in call.warnings
+
+
+def test_a_law_without_ends_is_questioned_if_it_is_in_other_units(fit):
+    for mean, warns in ((1.5, False), (1500, True), (0.0015, True)):
+        Path("laws.toml").write_text(f'[a]\nlaw = "lognormal"\nmean = {mean}\nsd = {mean / 4}')
+        assert ("the units agree" in fit({"a": A, "y": Y}, "--output y --laws laws.toml").warnings) == warns
+
+
+def test_categories_that_are_one_number_are_refused(refused):
+    Path("laws.toml").write_text('[version]\ncategories = ["1.1", "1.10"]')
+    Path("t.csv").write_text("version,y\n1.1,3\n1.10,4\n")
+    assert "'1.1', '1.10' apart" in refused("fit t.csv --output y --laws laws.toml --save m")
+
+
+def test_a_header_in_another_order_is_named(refused):
+    Path("t.csv").write_text("a,b,y\n1,2,3\n2,5,4\n3,1,2\nb,a,y\n7,8,9\n6,3,1\n")
+    assert re.search(
+        "line 5: .* header with its columns in another", refused("fit t.csv --output y --save m")
+    )
 
 
 @pytest.mark.parametrize(
@@ -168,6 +192,7 @@ def test_one_label_in_two_spellings_is_merged_or_named(fit):
     call = fit({"soil": np.resize(["grès", "gre\u0300s", "clay", "CLAY", "'=x"], 40), "y": Y})
     assert list(call.x.soil.cat.categories) == ["=x", "CLAY", "clay", "grès"]
     assert "'clay' and 'CLAY', which count as two" in call.warnings
+    assert "'clay.' and 'clay'" in fit({"soil": ["clay.", *SOIL[1:]], "y": Y}).warnings
 
 
 def test_numbered_responses_of_unlike_sizes_are_no_curve(fit):

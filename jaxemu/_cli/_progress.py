@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Iterator
 
@@ -13,15 +14,21 @@ _QUIET_SECONDS = 2.0
 @contextlib.contextmanager
 def shown() -> Iterator[None]:
     """A line that is rewritten in a terminal. Elsewhere each step gets a line, once the work has taken a while."""
-    start, last = time.monotonic(), None
+    start, lock, current, written = time.monotonic(), threading.Lock(), "", ""
 
-    def write(description: str) -> None:
-        nonlocal last
-        if (elapsed := time.monotonic() - start) > _QUIET_SECONDS and description != last:
-            last = description
-            print(
-                f"[{elapsed // 60:02.0f}:{int(elapsed % 60):02}] {description}", file=sys.stderr, flush=True
-            )
+    def write(description: str = "") -> None:
+        nonlocal current, written
+        with lock:
+            current = description or current
+            if (elapsed := time.monotonic() - start) >= _QUIET_SECONDS and current != written:
+                written = current
+                sys.stderr.write(f"[{elapsed // 60:02.0f}:{int(elapsed % 60):02}] {current}\n")
 
-    with progress.bar() if sys.stderr.isatty() else progress.watching(write):
-        yield
+    # A step that began in the quiet time gets its line when that ends.
+    timer = threading.Timer(min(_QUIET_SECONDS, threading.TIMEOUT_MAX), write)
+    timer.start()
+    try:
+        with progress.bar() if sys.stderr.isatty() else progress.watching(write):
+            yield
+    finally:
+        timer.cancel()

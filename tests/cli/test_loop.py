@@ -4,6 +4,7 @@ import inspect
 import io
 import re
 import shutil
+import threading
 from pathlib import Path
 
 import jax
@@ -15,6 +16,7 @@ from scipy import stats
 import jaxemu as je
 from jaxemu._cli import _progress
 from jaxemu._model.view import View
+from jaxemu._staging import progress
 
 TESTS = Path(__file__).parents[1]
 LABELS = ["#2 sand", "=clay", "none", "a;b, c", "-1"]
@@ -87,6 +89,16 @@ def test_bad_input_is_refused(refused, line, cause):
     shutil.copy(TESTS / "saved" / "version-2" / "fit.jaxemu", "m")
     shutil.copy(TESTS / "saved" / "version-1" / "kl-gamma.jaxemu", "field")
     assert cause in refused(line)
+
+
+def test_a_long_first_step_is_shown_in_a_log(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0.05)
+    with _progress.shown():
+        progress.step("choosing")
+        for timer in threading.enumerate():
+            if isinstance(timer, threading.Timer):
+                timer.join(60)
+    assert re.fullmatch(r"\[00:\d\d\] choosing\n", capsys.readouterr().err)
 
 
 def ripples(x):

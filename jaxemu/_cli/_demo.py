@@ -1,4 +1,4 @@
-"""`jaxemu demo`: emulate the Heston model, and check the emulator against runs that it has not seen."""
+"""`jaxemu demo`: check an emulator of the Heston model, then go from the laws of a simulator's inputs to a report."""
 
 import argparse
 import time
@@ -16,18 +16,37 @@ from jaxemu._model.field import RandomField
 from jaxemu._staging import progress
 from jaxemu.plot._axes import pyplot
 
+from ._progress import shown
+
 _TRAJECTORIES, _POINTS, _FRESH, _CHECKS = 200, 60, 2000, 64
+_RUNS, _LOSS = 1000, 0.6
+_LAWS = """\
+[drift]        # the mean rate of growth in a year
+law = "uniform"
+lower = 0
+upper = 0.1
+
+[volatility]   # the deviation of that rate
+law = "uniform"
+lower = 0.1
+upper = 0.4
+"""
 
 
 def run(options: argparse.Namespace) -> None:
     figure = _can_draw()
-    start, folder, heston = time.perf_counter(), Path(options.out), je.simulators.heston
+    folder = Path(options.out)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
     check_writable(folder, "the demo's files")
+    _heston(folder, figure)
+    _road(folder, figure)
 
+
+def _heston(folder: Path, figure: bool) -> None:
+    start, heston = time.perf_counter(), je.simulators.heston
     design, event, check, fresh, draw = jax.random.split(jax.random.key(0), 5)
     with progress.bar():
         progress.step("running the simulator")
@@ -67,7 +86,38 @@ def run(options: argparse.Namespace) -> None:
     for name, value in checks.items():
         print(f"  {name:<45}{float(value):.3g}")
     written = f"{folder / 'heston.png'} and " * figure + str(folder / "heston.jaxemu")
-    print(f"\nWrote {written} in {time.perf_counter() - start:.0f} s")
+    print(f"\nWrote {written} in {time.perf_counter() - start:.0f} s", flush=True)
+
+
+def _road(folder: Path, pictures: bool) -> None:
+    """The steps of design, fit and report, with the files that those verbs read and write."""
+    start = time.perf_counter()
+    print(
+        "\nWhat is an investment of 1 worth after a year? That law is skewed, and its shape moves with the inputs.\n"
+        f"Laws of 2 inputs -> a design of {_RUNS} runs -> the simulator -> fit with method glam -> report\n",
+        flush=True,
+    )
+    laws_file, runs_file, model_file, page_file = (
+        folder / name for name in ("growth.toml", "growth.csv", "growth.jaxemu", "report.html")
+    )
+    with replacing(laws_file) as scratch:
+        scratch.write_text(_LAWS)
+    design, simulator, analysis = jax.random.split(jax.random.key(1), 3)
+    with shown():
+        progress.step("running the simulator")
+        laws = je.io.read_laws(laws_file)
+        x = je.designs.latin_hypercube(design, laws, num=_RUNS)
+        runs = laws.frame(x).assign(worth=np.asarray(je.simulators.growth(simulator, x)))
+        with replacing(runs_file) as scratch:
+            runs.to_csv(scratch, index=False)
+        progress.step("fitting")
+        model = je.fit(runs[list(laws.names)], runs["worth"], laws, method="glam")
+        je.save(model_file, model)
+        page = je.report(model, key=analysis, threshold=_LOSS, below=True, pictures=pictures)
+    page.save(page_file)
+    print(page.summary)
+    print(f"\nWrote {laws_file}, {runs_file} and {model_file} in {time.perf_counter() - start:.0f} s")
+    print(f"Open the report in a browser: {page_file}")
 
 
 def _can_draw() -> bool:

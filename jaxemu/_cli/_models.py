@@ -69,12 +69,24 @@ def _bounds(model: Emulator) -> np.ndarray | None:
 
 
 def read_points(model: Emulator, options: argparse.Namespace) -> tuple[np.ndarray, list[str]]:
-    """`points_in` the command's table."""
-    return points_in(model, DataFile.read(options))
+    """`points_in` the command's table, with a warning if they lie far from the model's data."""
+    table = DataFile.read(options)
+    points, names = points_in(model, table)
+    if (bounds := _bounds(model)) is not None:
+        slack = 0.1 * (bounds[1] - bounds[0]) + 1e-9 * np.abs(bounds).max(axis=0)
+        far = (points < bounds[0] - slack) | (points > bounds[1] + slack)
+        if far.any():
+            row, column = np.argwhere(far)[0]
+            warnings.warn(
+                f"{far.any(axis=1).sum()} row(s) lie far outside the model's data or domain, the first in line "
+                f"{table.lines[row]}, column {names[column]!r}; do not trust the results there",
+                stacklevel=1,
+            )
+    return points, names
 
 
 def points_in(model: Emulator, table: DataFile) -> tuple[np.ndarray, list[str]]:
-    """The table's columns that are the model's inputs and their names, with a warning if they lie far from its data."""
+    """The table's columns that are the model's inputs, and their names."""
     labels, named = input_labels(model), View(model).columns.names
     categorical = View(model).columns.categorical
     if (named and table.has_header) or all(map(table.has, labels)):
@@ -88,15 +100,4 @@ def points_in(model: Emulator, table: DataFile) -> tuple[np.ndarray, list[str]]:
         table.positions(j, categorical[i]) if i in categorical else table.numbers([j])[:, 0]
         for i, j in enumerate(found)
     ]
-    points, names = np.column_stack(columns).astype(float), list(named or (table.names[j] for j in found))
-    if (bounds := _bounds(model)) is not None:
-        slack = 0.1 * (bounds[1] - bounds[0]) + 1e-9 * np.abs(bounds).max(axis=0)
-        far = (points < bounds[0] - slack) | (points > bounds[1] + slack)
-        if far.any():
-            row, column = np.argwhere(far)[0]
-            warnings.warn(
-                f"{far.any(axis=1).sum()} row(s) lie far outside the model's data or domain, the first in line "
-                f"{table.lines[row]}, column {names[column]!r}; do not trust the results there",
-                stacklevel=1,
-            )
-    return points, names
+    return np.column_stack(columns).astype(float), list(named or (table.names[j] for j in found))

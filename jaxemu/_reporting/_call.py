@@ -146,6 +146,4 @@ def _on_emulator(
     fitted = [f"{entries[noun]:,} {noun}" for noun in ("trajectories", "runs") if noun in entries]
     subtitle = f"{kind}, with {counted(view.columns.dimension, 'input')}"
     subtitle += f", fitted to {fitted[0]}." if fitted else "."
-    if np.any(missing := entries.get("missing", 0)):
-        subtitle += f" It left out {counted(int(np.max(missing)), 'missing result')}."
     return listed(outputs.labels, 4), subtitle

@@ -25,6 +25,7 @@ Chart: TypeAlias = Callable[["Axes"], object]
 
 TRUST, ASSUMED, FAILURE = "Can the model be trusted?", "What was assumed?", "How likely is failure?"
 SCORES = ("r2", "rmse", "crps", "coverage_90")
+_NOTHING_TO_DO = "Nothing here calls for more runs. The model holds only within the range of its runs."
 _STYLE = {
     # The browser sets the letters, so that a name in any script is legible.
     "svg.fonttype": "none",
@@ -155,7 +156,8 @@ class Draft:
         opening = [Section(TRUST, [verdict, *answers.pop(TRUST)])]
         opening += [Section("Warnings", [Items(self.cautions)])] * bool(self.cautions)
         opening += [Section(*answer) for answer in answers.items()]
-        opening.append(Section("What to do next", [Items(list(dict.fromkeys(self.advice)))]))
+        advice = ["Start with the warnings above."] * bool(self.cautions) + list(dict.fromkeys(self.advice))
+        opening.append(Section("What to do next", [Items(advice or [_NOTHING_TO_DO])]))
         numbers = {name: as_json(value) for name, value in self.numbers.items()}
         details = [Section(*section) for section in self.details.items()]
         return Page(

@@ -89,7 +89,7 @@ def _in_words(shares: dict[str, np.ndarray], names: tuple[str, ...], label: str)
         interval = f" (90% interval {ends[0]} to {ends[1]})" * (ends[0] != ends[1])
         lead = f"The input that matters most to {label} is" if others else f"The only input of {label} is"
         parts = [f"{lead} {names[first]}, with {percent(value[first])} of its variance{interval}."]
-        if following := [i for i in others[:3] if value[i] >= 0.05]:
+        if following := [i for i in others[:3] if value[i] >= 2 * _IDLE]:
             shown = listed([f"{names[i]} ({percent(value[i])})" for i in following])
             parts.append(f"Then come{'s' * (len(following) == 1)} {shown}.")
             if upper[following[0]] + 0.005 > lower[first]:
@@ -126,6 +126,16 @@ def advise(draft: Draft, result: Sensitivity, outputs: Outputs, laws: Inputs) ->
                 f"To narrow the spread of {label}, pin down {result.names[best]} first: knowing it would remove "
                 f"{percent(first[best, k])} of the variance, on average."
             )
+
+
+def question_noise(draft: Draft, result: Sensitivity, outputs: Outputs) -> None:
+    """Without repeated runs, a fit cannot tell randomness from structure that it has missed."""
+    if (noise := _read(result, outputs, "noise")[0].max()) >= 0.1:
+        draft.advice.append(
+            f"The model puts {'up to ' * outputs.several}{percent(noise)} of the variance down to randomness. If the "
+            "simulator always gives the same result for the same inputs, that part is the model's error instead, "
+            "and the shares and probabilities are rough until you add runs."
+        )
 
 
 def effects(draft: Draft, view: View, outputs: Outputs, laws: Inputs | None) -> None:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxemu import plot
+from jaxemu._errors import warn_accuracy
 from jaxemu._inputs.joint import Inputs, spanning_inputs
 from jaxemu._model.training import training_of
 from jaxemu._model.view import View
@@ -12,7 +13,7 @@ from . import _curves, _failure, _shares
 from ._draft import ASSUMED, Draft
 from ._outputs import Outputs
 from ._variables import table_of
-from ._words import MOST_OUTPUTS
+from ._words import MOST_OUTPUTS, counted
 
 
 def describe(draft: Draft, view: View, outputs: Outputs, given: Inputs | None) -> None:
@@ -28,12 +29,15 @@ def describe(draft: Draft, view: View, outputs: Outputs, given: Inputs | None) -
         draft.advice.append(
             "Say how the inputs really vary: give their laws with --laws (in Python, inputs=)."
         )
+    _missing(draft, view)
     if len(outputs.labels) > MOST_OUTPUTS:
         draft.advice.append(
             f"Only the first {MOST_OUTPUTS} outputs are described in full; choose another with --output (output=)."
         )
 
     shares = _shares.describe(draft, view, outputs, given)
+    if shares is not None and not _repeats_runs(view):
+        _shares.question_noise(draft, shares, outputs)
     scalar, named = view, outputs
     if outputs.together and hasattr(view.model, "derive"):
         lowest = draft.event is not None and draft.event.below
@@ -52,15 +56,30 @@ def describe(draft: Draft, view: View, outputs: Outputs, given: Inputs | None) -
             )
     if shares is not None and draft.trusted and not draft.cautions:
         _shares.advise(draft, shares, outputs, laws)
-    if not draft.advice:
-        draft.advice.append(
-            "Nothing here calls for more runs. The model holds only within the range of its runs."
-        )
 
     source = (
         "These laws were assumed." if given is None else "The page takes the inputs to follow these laws."
     )
     draft.add("The inputs", source, *table_of(laws))
+
+
+def _missing(draft: Draft, view: View) -> None:
+    """A crash is often the very failure that the reader asks about."""
+    if missing := int(np.max(getattr(view.model.report, "missing", 0))):
+        left_out = f"The fit left out {counted(missing, 'missing result')}"
+        if draft.event is None:
+            draft.answer(ASSUMED, f"{left_out}. The page takes those runs to be like their neighbours.")
+        else:
+            warn_accuracy(
+                f"{left_out}. If a run that crashes has failed, the probability of failure is too low; give such "
+                "runs a result beyond the threshold, or add their share to it"
+            )
+
+
+def _repeats_runs(view: View) -> bool:
+    """Whether the data show the simulator's own randomness, apart from the model's error."""
+    entries = view.model.report.to_dict()
+    return "trajectories" in entries or bool(np.any(entries.get("sites", np.inf) < entries.get("runs", 0)))
 
 
 def _along_an_input(draft: Draft, view: View, outputs: Outputs, along: int) -> None:

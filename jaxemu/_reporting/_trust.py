@@ -118,7 +118,7 @@ def _validated(draft: Draft, view: View, outputs: Outputs, result: Validation) -
     ]
     draft.add(
         _SECTION,
-        f"The model was scored on {size}, from {result.source}.{pooled} A band is the range in which the model expects "
+        f"The scores come from {result.source}, {size} in all.{pooled} A band is the range in which the model expects "
         "a new run; its 90% band should hold 90% of them. R² is the share of the variance that the predicted mean "
         "explains. RMSE is that mean's typical error, and CRPS that of the whole predicted law, both in the "
         "output's units.",

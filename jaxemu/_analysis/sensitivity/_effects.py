@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import as_key
@@ -46,6 +46,8 @@ def main_effects(
     model: Model, inputs: "InputsLike | None", key: Key, target: Target = "mean"
 ) -> tuple[list[Effect], Problem]:
     """Each input's effect between its 1% and 99% quantiles. Dependent inputs move with it."""
+    from scipy import special
+
     key, problem = as_key(key), read_problem(model, inputs, target)
     response, laws = problem.response, problem.inputs
     grid, tied = _grid(laws), tied_inputs(laws)
@@ -69,7 +71,7 @@ def main_effects(
         at, rows = np.unique(points[:, i], return_index=True)
         labels = law.levels and tuple(law.levels[round(value)] for value in at)
         # Each value stands for the probability that is nearer to it than to its neighbours.
-        levels = np.asarray(ndtr(grid), float)[rows, i]
+        levels = special.ndtr(np.asarray(grid, float)[rows, i])
         ordered = np.sort(levels)
         weights = np.diff(np.r_[0, (ordered[1:] + ordered[:-1]) / 2, 1])[levels.argsort().argsort()]
         centred = values[i, rows] - np.average(values[i, rows], axis=0, weights=weights)

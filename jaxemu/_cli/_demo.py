@@ -19,17 +19,17 @@ from jaxemu.plot._axes import pyplot
 from ._progress import shown
 
 _TRAJECTORIES, _POINTS, _FRESH, _CHECKS = 200, 60, 2000, 64
-_RUNS, _LOSS = 1000, 0.6
+_RUNS, _TRUE_RUNS, _LIMIT = 500, 1_000_000, 45.0
 _LAWS = """\
-[drift]        # the mean rate of growth in a year
+[wind]         # a storm's mean speed, in m/s
 law = "uniform"
-lower = 0
-upper = 0.1
+lower = 20
+upper = 28
 
-[volatility]   # the deviation of that rate
+[stiffness]    # of the mast, in kN/m
 law = "uniform"
-lower = 0.1
-upper = 0.4
+lower = 16
+upper = 24
 """
 
 
@@ -89,33 +89,41 @@ def _heston(folder: Path, figure: bool) -> None:
     print(f"\nWrote {written} in {time.perf_counter() - start:.0f} s", flush=True)
 
 
+def _sway(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+    """The second simulator: how far a mast sways, in cm, in the strongest gust of a storm."""
+    wind, stiffness = x.T
+    return (wind * (1 + 0.05 * rng.gumbel(size=len(x)))) ** 2 / stiffness
+
+
 def _road(folder: Path, pictures: bool) -> None:
     """The steps of design, fit and report, with the files that those verbs read and write."""
     start = time.perf_counter()
     print(
-        "\nWhat is an investment of 1 worth after a year? That law is skewed, and its shape moves with the inputs.\n"
+        "\nHow far does a mast sway in a storm? The strongest gust is random, and its law is skewed.\n"
         f"Laws of 2 inputs -> a design of {_RUNS} runs -> the simulator -> fit with method glam -> report\n",
         flush=True,
     )
     laws_file, runs_file, model_file, page_file = (
-        folder / name for name in ("growth.toml", "growth.csv", "growth.jaxemu", "report.html")
+        folder / name for name in ("mast.toml", "mast.csv", "mast.jaxemu", "report.html")
     )
     with replacing(laws_file) as scratch:
         scratch.write_text(_LAWS)
-    design, simulator, analysis = jax.random.split(jax.random.key(1), 3)
+    (design, analysis, check), rng = jax.random.split(jax.random.key(1), 3), np.random.default_rng(0)
     with shown():
         progress.step("running the simulator")
         laws = je.io.read_laws(laws_file)
-        x = je.designs.latin_hypercube(design, laws, num=_RUNS)
-        runs = laws.frame(x).assign(worth=np.asarray(je.simulators.growth(simulator, x)))
+        x = np.asarray(je.designs.latin_hypercube(design, laws, num=_RUNS))
+        runs = laws.frame(x).assign(sway=_sway(rng, x))
         with replacing(runs_file) as scratch:
             runs.to_csv(scratch, index=False)
         progress.step("fitting")
-        model = je.fit(runs[list(laws.names)], runs["worth"], laws, method="glam")
+        model = je.fit(runs[list(laws.names)], runs["sway"], laws, method="glam")
         je.save(model_file, model)
-        page = je.report(model, key=analysis, threshold=_LOSS, below=True, pictures=pictures)
+        page = je.report(model, key=analysis, threshold=_LIMIT, pictures=pictures)
     page.save(page_file)
+    truth = (_sway(rng, np.asarray(laws.sample(check, num=_TRUE_RUNS))) > _LIMIT).mean()
     print(page.summary)
+    print(f"\nAs a check, {truth:.2g} of {_TRUE_RUNS:,} runs of the simulator itself are above {_LIMIT:g}.")
     print(f"\nWrote {laws_file}, {runs_file} and {model_file} in {time.perf_counter() - start:.0f} s")
     print(f"Open the report in a browser: {page_file}")
 

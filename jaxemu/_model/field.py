@@ -18,7 +18,7 @@ from jaxemu_kernels.staging import kernel, map_blocks
 from .emulator import Emulator, unflatten
 from .latent_law import Law
 from .predictive import Predictive, normal
-from .sampled import SIZE, Sampled, check_tails
+from .sampled import MANY_POINTS, SIZE, Sampled, check_tails, many_quantiles
 
 
 class RandomField(Emulator):
@@ -45,6 +45,14 @@ class RandomField(Emulator):
 
     def _modes(self, points: jax.Array) -> jax.Array:
         raise InputError("this field is not linear in its latent vector, so it has no modes; use realize")
+
+    def _loadings(self, points: jax.Array) -> jax.Array:
+        """`(n, r)` change of a linear field for a unit of each latent entry."""
+        return self._modes(points) * safe.sqrt(self.eigenvalues)[None, :]
+
+    @property
+    def _is_linear(self) -> bool:
+        return False
 
     @property
     def _is_normal(self) -> bool:
@@ -99,9 +107,14 @@ class RandomField(Emulator):
         return normal(values, jnp.zeros_like(values) if variance is None else variance)
 
     def _at(self, method: str, x: "Numbers | None", *arguments: jax.Array, axis: int = 0) -> jax.Array:
-        result = super()._at(method, x, *arguments, axis=axis)
-        if method in ("quantile", "exceedance") and self._is_sampled:
-            check_tails(self, method, self._locate(x)[0], arguments[0], result)
+        if method not in ("quantile", "exceedance") or not self._is_sampled:
+            return super()._at(method, x, *arguments, axis=axis)
+        points, shape = self._locate(x)
+        if method == "quantile" and len(points) > MANY_POINTS:
+            result = many_quantiles(self, points, arguments[0], shape)
+        else:
+            result = super()._at(method, x, *arguments, axis=axis)
+        check_tails(self, method, points, arguments[0], result)
         return result
 
     def _sample(self, key: jax.Array, points: jax.Array, num: int) -> jax.Array:

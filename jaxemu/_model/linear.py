@@ -12,7 +12,6 @@ from jaxemu._inputs.columns import Columns
 from jaxemu._saved import saved
 from jaxemu._staging.tracing import Data, is_traced, on_host, to_device
 from jaxemu._types import Numbers, Shape
-from jaxemu_kernels import safe
 from jaxemu_kernels.geometry import scattered
 from jaxemu_kernels.linalg import conditioning
 from jaxemu_kernels.linalg.eigen import canonical_pairs
@@ -42,17 +41,14 @@ class LinearField(RandomField):
     def _is_normal(self) -> bool:
         return isinstance(self.law, StandardNormal)
 
-    def _loadings(self, points: jax.Array) -> jax.Array:
-        """`(n, r)` change of the field for a unit of each latent entry."""
-        return self._modes(points) * safe.sqrt(self.eigenvalues)[None, :]
+    @property
+    def _is_linear(self) -> bool:
+        return True
 
     def _realize(self, points: jax.Array, latent: jax.Array) -> jax.Array:
         # The mean rides in the product, which saves a pass over the result.
         loadings = jnp.concatenate([self._loadings(points), self._mean(points)[:, None]], axis=1)
         return jnp.concatenate([latent, jnp.ones((len(latent), 1), latent.dtype)], axis=1) @ loadings.T
-
-    def _deviations(self, points: jax.Array, latent: jax.Array) -> jax.Array:
-        return self._loadings(points) @ (latent - latent.mean(axis=0, keepdims=True)).T
 
     def _smooth_variance(self, points: jax.Array) -> jax.Array:
         return (self._loadings(points) ** 2).sum(axis=1)

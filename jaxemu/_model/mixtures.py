@@ -1,6 +1,7 @@
 """Mixtures of predictive laws, and the quantile of any law that has no closed form."""
 
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -74,11 +75,13 @@ def invert(
 
     The search starts at `guess`, or else where a normal law with the same moments has it.
     """
+    frozen, side = lax.stop_gradient(law), nearer_side(z)
     if guess is None:
-        frozen = lax.stop_gradient(law)
         guess = frozen.mean() + z * jnp.sqrt(frozen.variance())
-    side = nearer_side(z)
-    root = _solve(*lax.stop_gradient((law, z, side, lower, upper, guess)))
+    root = solve(
+        lambda value, side: (frozen.tail(value, side), frozen.log_density(value)),
+        *lax.stop_gradient((z, lower, upper, guess)),
+    )
     # A Newton step of length zero carries the implicit function theorem's derivative.
     miss = side * (law.tail(root, side) - UnitNormal().tail(z, side))
     density = lax.stop_gradient(jnp.exp(law.log_density(root)))
@@ -86,17 +89,25 @@ def invert(
     return root + jnp.where(usable, (miss - lax.stop_gradient(miss)) / jnp.where(usable, density, 1), 0)
 
 
-def _solve(
-    law: Predictive, z: jax.Array, side: jax.Array, lower: jax.Array, upper: jax.Array, guess: jax.Array
+def solve(
+    law: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
+    z: jax.Array,
+    lower: jax.Array,
+    upper: jax.Array,
+    guess: jax.Array,
 ) -> jax.Array:
-    """Newton's method on the normal scores, which falls back on bisection where it makes too little progress."""
-    eps = float(jnp.finfo(lower.dtype).eps)
+    """Newton's method on the normal scores, which falls back on bisection where it makes too little progress.
+
+    `law(value, side)` gives the tail and the log density. The result has no derivative.
+    """
+    eps, side = float(jnp.finfo(lower.dtype).eps), nearer_side(z)
 
     def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         value, lower, upper, last, done, count = state
-        score = -side * ndtri(law.tail(value, side))
+        tail, log_density = law(value, side)
+        score = -side * ndtri(tail)
         lower, upper = jnp.where(score < z, value, lower), jnp.where(score < z, upper, value)
-        slope = jnp.exp(law.log_density(value) + (score**2 + math.log(2 * math.pi)) / 2)
+        slope = jnp.exp(log_density + (score**2 + math.log(2 * math.pi)) / 2)
         new, near = value - (score - z) / slope, jnp.abs(score - z) < eps**0.6
         useful = (new >= lower) & (new <= upper) & (near | (jnp.abs(new - value) < 0.9 * last))
         new = jnp.where(done | (near & ~useful), value, jnp.where(useful, new, lower / 2 + upper / 2))

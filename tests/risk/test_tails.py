@@ -12,6 +12,7 @@ from jaxemu._inputs.columns import Columns
 from jaxemu._model.latent_law import Law
 from jaxemu._model.linear import LinearField
 from jaxemu._model.predictive import normal
+from support import assert_same_off_cpu, compilations
 
 
 class Skewed(Law):
@@ -97,3 +98,23 @@ def test_exceedance_over_a_sample_warns_in_the_tail():
 def test_exceedance_is_right_in_the_tail_under_jit_and_grad():
     both = jax.jit(jax.value_and_grad(lambda level: je.risk.exceedance(LINE, [stats.norm()] * 2, level)))
     np.testing.assert_allclose(both(4.265), [1e-5, -stats.norm.pdf(4.265)], rtol=0.06)
+
+
+@pytest.mark.slow
+def test_quantiles_at_many_points_are_those_at_few():
+    field, x, levels = steps(2), np.linspace(0, 1, 1100), 1 - LEVELS
+    found = np.asarray(field.quantile(x, levels))
+    np.testing.assert_allclose(found[:, ::1099], field.quantile([0, 1], levels), atol=1e-3)
+    with compilations() as names:
+        fewer = np.asarray(field.quantile(x[:777], levels[[0, 0, 0]]))
+    np.testing.assert_allclose(fewer[0], found[0, :777], atol=1e-9)
+    assert not names
+    np.testing.assert_allclose(jax.jit(lambda x: field.quantile(x, 0.7))(x), found[0], atol=1e-9)
+    assert_same_off_cpu(
+        lambda: field.quantile(x[:600], 0.7),
+        reaches=[
+            "_model.sampled.many_quantiles",
+            "_model.sampled.Sampled._quantiles",
+            "_staging.parts.in_parallel",
+        ],
+    )

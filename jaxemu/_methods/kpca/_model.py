@@ -113,9 +113,6 @@ class PCAField(_Encoding, LinearField):
     def _modes(self, points: jax.Array) -> jax.Array:
         return self._cells.at(self._directions, points).T
 
-    def _deviations(self, points: jax.Array, latent: jax.Array) -> jax.Array:
-        return jnp.nan_to_num(self._loadings(points)) @ (latent - latent.mean(axis=0, keepdims=True)).T
-
 
 @saved("kpca.field")
 class KernelPCAField(_Encoding):

@@ -1,14 +1,16 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.linear_model import lars_path
 
 from jaxemu_kernels.polynomial import pooling
 from jaxemu_kernels.polynomial.lars import lars
+from jaxemu_kernels.polynomial.polynomials import plain_products, products
 from jaxemu_kernels.polynomial.pursuit import pursue
 from jaxemu_kernels.polynomial.regression import least_squares
 from jaxemu_kernels.staging import bucket, kernel, map_blocks
-from support import assert_gradient, assert_lowers_to_cuda
+from support import assert_gradient, assert_lowers_to_cuda, assert_same_off_cpu
 
 run_lars = kernel("steps")(lars)
 
@@ -47,6 +49,17 @@ def test_lars_error_is_the_corrected_leave_one_out_on_the_rows_given(seed):
     np.testing.assert_allclose(path.coefficients[:size], np.linalg.lstsq(design, y[:26])[0], atol=1e-10)
     factor = 26 / (26 - size) * (1 + np.trace(np.linalg.inv(design.T @ design)))
     np.testing.assert_allclose(path.error, brute_leave_one_out(design, y[:26]) * factor)
+
+
+def test_a_tall_path_is_the_same_as_with_the_whole_basis_read():
+    rng = np.random.default_rng(0)
+    psi = np.r_[np.ones((1, 600)), rng.normal(size=(127, 600)) + 0.3]
+    y = 0.8 ** np.arange(128) @ psi + 0.01 * rng.normal(size=600)
+    arguments = psi, y, np.ones(600), np.ones(128), np.int32(0)
+    assert run_lars(*arguments, steps=128).size > 16
+    assert_same_off_cpu(
+        lambda: run_lars(*arguments, steps=128), reaches=["polynomial.regression.orthogonalise_to_first"]
+    )
 
 
 def test_least_squares_ignores_padding():
@@ -108,3 +121,16 @@ def test_blocks_give_the_whole_result_and_its_gradient():
     np.testing.assert_allclose(blocked(rows), np.sin(rows).T)
     assert_gradient(lambda rows: blocked(rows).sum(), rows)
     assert_lowers_to_cuda(blocked, rows)
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_tabulated_slopes_are_those_that_jax_works_out(width):
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(5, 3)), rng.uniform(0.5, 1, (4, 2, 3))
+    exponents = jnp.array([[0.0, 0, 0], [1, 0, 0], [0, 4, 1], [2, 0, 3]])
+
+    def slopes(function):
+        return jax.jit(jax.grad(lambda a: jnp.sin(function(*a, exponents, width)).sum()))(arguments)
+
+    for ours, plain in zip(slopes(products), slopes(plain_products), strict=True):
+        np.testing.assert_allclose(ours, plain, rtol=1e-9, atol=1e-12)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxemu_kernels import safe
 
-from .regression import correction, dependence, leave_one_out, orthogonalise, rounding_error, unit
+from .regression import correction, dependence, leave_one_out, orthogonalise_to_first, rounding_error, unit
 
 
 class Path(NamedTuple):
@@ -58,12 +58,11 @@ def lars(
     free = (offered > 0) & (spreads > dependence(y) * (psi**2).sum(axis=1))
     scales = safe.divide(1, safe.sqrt(spreads))
     limit = jnp.minimum(jnp.where(terms > 0, terms.astype(y.dtype), count - 1), steps)
-    patience = jnp.maximum(count / 5, 12)
 
     def step(state: _State) -> _State:
         k, term = state.size, state.entering
         column = psi[term]
-        outside, inside = orthogonalise(state.basis, column)
+        outside, inside = orthogonalise_to_first(state.basis, k, column)
         accept = outside @ outside > dependence(y) * (column @ column)
         q, reciprocal = unit(outside, accept)
         new_inverse = (
@@ -100,6 +99,8 @@ def lars(
         )
 
     def unfinished(state: _State) -> Array:
+        # A patience that kept growing with the runs would make the time grow with their square.
+        patience = jnp.clip(count / 5, 12, jnp.maximum(state.best_size, 64).astype(y.dtype))
         stale = (state.size - state.best_size).astype(y.dtype) > patience
         hopeful = (terms > 0) | (~stale & (state.best_error > rounding_error(y)))
         return (state.entering >= 0) & (state.size.astype(y.dtype) < jnp.maximum(limit, 1)) & hopeful

@@ -1,18 +1,25 @@
 """Products of orthonormal polynomials, one family an input, from their three-term recurrences."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxemu_kernels.staging import precise
 
 
+def _limit(values: Array) -> float:
+    """Far outside the data a polynomial is meaningless, but its square should still not overflow."""
+    return float(jnp.finfo(values.dtype).max) ** 0.25
+
+
 @jax.custom_jvp
 def _bounded(values: Array) -> Array:
-    # Far outside the data a polynomial is meaningless, but its square should still not overflow.
-    limit = float(jnp.finfo(values.dtype).max) ** 0.25
-    return jnp.clip(values, -limit, limit)
+    return jnp.clip(values, -_limit(values), _limit(values))
 
 
 @_bounded.defjvp
@@ -53,6 +60,27 @@ def _rows_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return _rows(table, rows), picked
 
 
+def _factors(exponents: Array, width: int) -> tuple[Array, Array]:
+    """For each of a term's `width` factors, its row in the flattened table of `univariate`, and its input."""
+    degrees, dimension = jnp.round(exponents).astype(jnp.int32), exponents.shape[1]
+    if width < dimension:
+        degrees, columns = lax.top_k(degrees, width)
+    else:
+        columns = jnp.arange(dimension, dtype=jnp.int32)[None, :]
+    return (degrees * dimension + columns).T, columns.T
+
+
+def plain_products(points: Array, recurrence: Array, exponents: Array, width: int) -> Array:
+    """`products`, with the derivative that JAX works out."""
+    table, rows = univariate(points, recurrence).reshape(-1, len(points)), _factors(exponents, width)[0]
+    return functools.reduce(_times, (_rows(table, row) for row in rows))
+
+
+def _times(first: Array, second: Array) -> Array:
+    return _bounded(first * second)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def products(
     points: Float[Array, "n d"],
     recurrence: Float[Array, "p 2 d"],
@@ -60,15 +88,30 @@ def products(
     width: int,
 ) -> Float[Array, "terms n"]:
     """Each term at each point. No term has more than `width` inputs, so the cost does not grow with d."""
-    dimension = points.shape[1]
-    table = univariate(points, recurrence).reshape(-1, len(points))
-    degrees = jnp.round(exponents).astype(jnp.int32)
-    if width < dimension:
-        degrees, columns = lax.top_k(degrees, width)
-    else:
-        columns = jnp.arange(dimension, dtype=jnp.int32)[None, :]
-    rows = degrees * dimension + columns
-    result = _rows(table, rows[:, 0])
-    for factor in range(1, rows.shape[1]):
-        result = _bounded(result * _rows(table, rows[:, factor]))
-    return result
+    return plain_products(points, recurrence, exponents, width)
+
+
+@functools.partial(products.defjvp, symbolic_zeros=True)
+@precise
+def _products_jvp(
+    width: int, primals: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]
+) -> tuple[Array, Array]:
+    # The slopes in the points are tabulated like the values, so that reverse mode need not run the recurrence back.
+    (points, recurrence, exponents), (moved, changed, _) = primals, tangents
+    tables = jax.jvp(lambda points: univariate(points, recurrence), (points,), (jnp.ones_like(points),))
+    table, slopes = (part.reshape(-1, len(points)) for part in tables)
+    rows, columns = _factors(exponents, width)
+    factors = [_rows(table, row) for row in rows]
+    before = list(itertools.accumulate(factors, _times, initial=jnp.ones_like(factors[0])))
+    result, change = before[-1], jnp.zeros_like(factors[0])
+    if not isinstance(moved, SymbolicZero):
+        after = (jnp.abs(result) < _limit(result)).astype(result.dtype)
+        for k in reversed(range(len(rows))):
+            step = _rows(moved.T, columns[k]) if width < points.shape[1] else moved.T[k][None]
+            change, after = (
+                change + before[k] * _rows(slopes, rows[k]) * after * step,
+                _times(after, factors[k]),
+            )
+    if not isinstance(changed, SymbolicZero):
+        change += jax.jvp(lambda r: plain_products(points, r, exponents, width), (recurrence,), (changed,))[1]
+    return result, change

@@ -1,11 +1,15 @@
 """Least squares on a chosen set of terms, and the step that adds one term to such a fit."""
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxemu_kernels import safe
 from jaxemu_kernels.linalg.qr import qr
+from jaxemu_kernels.staging import on_cpu
+
+_BLOCK = 16
 
 
 def rounding_error(like: Array) -> float:
@@ -29,6 +33,24 @@ def orthogonalise(
     column = column - first @ basis
     second = basis @ column
     return column - second @ basis, first + second
+
+
+def orthogonalise_to_first(
+    basis: Float[Array, "k n"], count: Int[Array, ""], column: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
+    """`orthogonalise` for a basis that is zero past its first `count` rows, which a CPU then does not read."""
+    if basis.size <= 2**16 or len(basis) % _BLOCK or not on_cpu():
+        return orthogonalise(basis, column)
+    blocks = basis.reshape(-1, _BLOCK, basis.shape[1])
+    used = (count + _BLOCK - 1) // _BLOCK
+
+    def remove(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (outside, inside), index = state, step % used
+        along = blocks[index] @ outside
+        return outside - along @ blocks[index], inside.at[index].add(along)
+
+    outside, inside = lax.fori_loop(0 * used, 2 * used, remove, (column, jnp.zeros_like(blocks[:, :, 0])))
+    return outside, inside.ravel()
 
 
 def leave_one_out(

@@ -1,6 +1,7 @@
 """The expansion of each standardised output, sparse or smooth, with its error."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,13 @@ from jaxemu._methods.polynomial import exponents, smoothing
 from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._methods.polynomial.uncertainty import Estimate, assess, scattered, widened
-from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, namespace, to_device
+from jaxemu._types import PyTree
 from jaxemu_kernels.polynomial.lars import Path
 from jaxemu_kernels.polynomial.regression import rounding_error
 from jaxemu_kernels.staging import bucket
 
-from ._folds import FEW_SITES, held_out_residuals
+from ._folds import FEW_SITES, batch_of, held_out_residuals
 from ._search import Sizes, SparseFits, search, sparse_fits
 
 
@@ -37,13 +38,22 @@ class Expansions(NamedTuple):
     converged: bool = True
     block: int | None = None
     """Under a trace, how many terms each output has room for."""
+    prior: tuple[Data, Data] | None = None
+    """Of a smooth expansion: `smoothing.Prior.root`, and each output's noise variance at the prior's unit scale."""
 
 
-def _estimate(
-    space: Space, curve: Curves, fits: list[SparseFits], width: int, sizes: Sizes, lanes: int
-) -> Estimate:
-    """Of one curve, from its best `fits` in order. The terms are those of the first, padded to `width`."""
-    fit, xp = fits[0], namespace(fits[0].path)
+def each_output(function: Callable[..., Estimate], arrays: tuple[PyTree, ...], traced: bool) -> Estimate:
+    """`function` of each row of the `arrays`, of which the first holds the outputs' values."""
+    if traced:
+        # An output's design matrix seldom has more than a few hundred terms.
+        batch = batch_of(512 * arrays[0].shape[1])
+        return jax.lax.map(lambda rows: function(*rows), arrays, batch_size=batch)
+    return _stacked([function(*rows) for rows in zip(*arrays, strict=True)])
+
+
+def _estimate(space: Space, curve: Curves, fit: SparseFits, width: int, held_out: Data) -> Estimate:
+    """Of one curve, on the terms of its `fit`, padded to `width`."""
+    xp = namespace(fit.path)
     order = xp.pad(fit.path.order, (0, width))[:width]
     return assess(
         space,
@@ -53,7 +63,7 @@ def _estimate(
         curve.x[0],
         curve.y[0],
         curve.rows[0],
-        held_out_residuals(space, curve, fits, sizes, lanes),
+        held_out,
     )
 
 
@@ -63,12 +73,13 @@ def fit_given(space: Space, curves: Curves, sizes: Sizes) -> Expansions:
     fit = sparse_fits(space, curves, sizes.degree, sizes.q, sizes.terms)
     size = min(sizes.terms or 1, len(fit.candidates))
 
-    def one(output: tuple[jax.Array, jax.Array, Path]) -> Estimate:
-        curve = Curves(jnp.asarray(curves.x), output[0][None], output[1][None])
-        return _estimate(space, curve, [fit._replace(path=output[2])], bucket(size, steps=2), sizes, 1)
+    def one(y: jax.Array, rows: jax.Array, path: Path) -> Estimate:
+        curve, own = Curves(jnp.asarray(curves.x), y[None], rows[None]), fit._replace(path=path)
+        (held_out,) = held_out_residuals(space, curve, [[own]], sizes, 1)
+        return _estimate(space, curve, own, bucket(size, steps=2), held_out)
 
     template = widened(space.basis(fit.candidates, len(fit.candidates)))
-    estimates = jax.lax.map(one, (curves.y, curves.rows, fit.path))
+    estimates = each_output(one, (curves.y, curves.rows, fit.path), True)
     counts = jnp.asarray(fit.path.size)
     return Expansions(space, template, estimates, counts, sizes.degree, sizes.q, block=size)
 
@@ -76,15 +87,19 @@ def fit_given(space: Space, curves: Curves, sizes: Sizes) -> Expansions:
 def fit_searching(space: Space, curves: Curves, sizes: Sizes) -> Expansions:
     tried, best, converged = search(space, curves, sizes)
     errors = np.array([fit.path.error for fit in tried])
-    counts, estimates = np.array([tried[b].path.size[k] for k, b in enumerate(best)]), []
+    counts, fits = np.array([tried[b].path.size[k] for k, b in enumerate(best)]), []
     for k, b in enumerate(best):
-        progress.step("cross-validating")
         # Sets that end in the same fit are one choice.
         rivals = np.unique(errors[:, k].astype(np.float32), return_index=True)[1]
         rivals = [r for r in rivals if not np.isclose(errors[r, k], errors[b, k], 1e-4, 0)]
-        fits = [tried[r]._replace(path=Path(*(part[k] for part in tried[r].path))) for r in [b, *rivals]]
-        width = bucket(int(counts.max()), steps=2)
-        estimates.append(_estimate(space, curves.take(np.array([k])), fits, width, sizes, len(best)))
+        fits.append(
+            [tried[r]._replace(path=Path(*(part[k] for part in tried[r].path))) for r in [b, *rivals]]
+        )
+    width = bucket(int(counts.max()), steps=2)
+    estimates = [
+        _estimate(space, curves.take(np.array([k])), fits[k][0], width, held_out)
+        for k, held_out in enumerate(held_out_residuals(space, curves, fits, sizes, len(best)))
+    ]
     every = np.concatenate([tried[b].candidates for b in set(best)])
     template = widened(space.basis(every, len(every)))
     widest = max((tried[b] for b in best), key=lambda fit: len(fit.candidates))
@@ -107,7 +122,8 @@ def smoothed(sparse: Expansions, curves: Curves, uneven: bool) -> Expansions:
     if curves.sites().site.max() < FEW_SITES or not (hampered[inexact].any() or uneven):
         return sparse
     prior = smoothing.learn(space, [(points, np.asarray(curves.y)[inexact].T)])
-    smooth = _stacked(smoothing.smooth(prior, points, np.asarray(curves.y).T))
+    estimates, noises = smoothing.smooth(prior, points, np.asarray(curves.y).T)
+    smooth = _stacked(estimates)
     ordered = points[scattered(curves.y[0], curves.rows[0])]
     bases = [dataclasses.replace(sparse.template, exponents=to_device(terms)) for terms in found.terms]
     pairs = zip(smooth.coefficients, bases, found.coefficients, strict=True)
@@ -117,14 +133,17 @@ def smoothed(sparse: Expansions, curves: Curves, uneven: bool) -> Expansions:
     if np.log((smooth.error + 1e-10) / (margin * found.error + 1e-10))[curves.y.any(axis=1)].mean() > 0:
         return sparse._replace(estimates=found)
     counts = np.full(len(curves.y), len(prior.terms))
+    degree = int(prior.terms.sum(axis=1).max())
     return Expansions(
-        prior.space, prior.basis, smooth, counts, int(prior.terms.sum(axis=1).max()), 1.0, "smooth"
+        prior.space, prior.basis, smooth, counts, degree, 1.0, "smooth", prior=(prior.root, noises)
     )
 
 
 def joined(fit: Expansions, coefficients: Data) -> tuple[Basis, Data]:
     """One basis for the fitted terms of all the outputs, and their `(terms, k)` coefficients on it."""
     terms, outputs, width = fit.estimates.terms, len(coefficients), fit.block
+    if width is not None and fit.prior is not None:
+        return fit.template, coefficients.T
     if width is not None:  # Traced terms cannot be merged, so each output gets a block of its own.
         blocks = coefficients[:, :width, None] * np.eye(outputs, dtype=coefficients.dtype)[:, None, :]
         basis = dataclasses.replace(fit.template, exponents=terms[:, :width].reshape(-1, terms.shape[2]))

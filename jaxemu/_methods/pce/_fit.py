@@ -1,34 +1,37 @@
 """Fit a polynomial chaos expansion."""
 
 import dataclasses
+import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError
 from jaxemu._inputs.checks import check_paired
+from jaxemu._inputs.columns import by_name
 from jaxemu._inputs.joint import InputsLike
-from jaxemu._inputs.points import read_points
+from jaxemu._inputs.points import FitPoints, read_points
 from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.assumptions import contradictions, crossed, is_uneven
 from jaxemu._methods.polynomial.basis import Space
 from jaxemu._methods.polynomial.curves import Curves
+from jaxemu._methods.polynomial.reuse import check_inputs, check_like, space_like
 from jaxemu._methods.polynomial.uncertainty import resolved
 from jaxemu._model.report import Check, judged
 from jaxemu._model.structure import explains_structure
 from jaxemu._model.training import refittable
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu._types import Numbers
-from jaxemu_kernels.staging import precise
 
 from ._expansions import fit_given, fit_searching, joined, smoothed
 from ._folds import FEW_SITES
+from ._like import by_site, fit_like
 from ._model import PolynomialChaos, Uncertainty
 from ._search import Sizes
 
 
 @refittable()
-@precise
 def fit_pce(
     x: Numbers,
     y: Numbers,
@@ -36,6 +39,8 @@ def fit_pce(
     degree: int | None = None,
     q: float | None = None,
     terms: int | None = None,
+    *,
+    like: PolynomialChaos | None = None,
 ) -> PolynomialChaos:
     """Fit a sparse polynomial chaos expansion by least-angle regression.
 
@@ -46,10 +51,11 @@ def fit_pce(
         degree: the candidate terms are those whose exponents have a `q`-norm of at most this.
         q: in (0, 1]; a smaller one allows fewer interactions.
         terms: how many candidates to keep for each output, the constant included.
+        like: an earlier fit, whose inputs and terms this one takes. Nothing is searched for.
 
-    A size left out is chosen by the corrected leave-one-out error. With all three given, the fit works under
-    `jit`, `vmap` and `grad`. With none given, an uneven design gets a smooth expansion instead, where that
-    predicts clearly better. `report.error` is cross-validated, and each fold chooses its own terms.
+    A size left out is chosen by the corrected leave-one-out error. With all three given, or with `like`, the fit
+    works under `jit`, `vmap` and `grad`. With none given, an uneven design gets a smooth expansion instead, where
+    that predicts clearly better. `report.error` is cross-validated, and each fold chooses its own terms.
 
     >>> import numpy as np, jaxemu as je
     >>> x = np.random.default_rng(0).uniform(-1, 1, (40, 2))
@@ -58,30 +64,48 @@ def fit_pce(
     [1.   0.25]
     """
     check_paired(x, y)
-    read, sizes = read_points(x, inputs, numbered=False), Sizes.read(degree, q, terms)
+    sizes = Sizes.read(degree, q, terms)
+    if like is None:
+        read = read_points(x, inputs, numbered=False)
+    else:
+        check_like(like, PolynomialChaos, "fit_pce", degree=degree, q=q, terms=terms)
+        check_inputs(inputs, like._columns)
+        read, y = (
+            FitPoints(like._columns.numbers(x), like._columns.names, {}, None),
+            by_name(y, like._outputs, "y"),
+        )
     runs = read.runs(y)
+    if like is not None and (count := math.prod(runs.y.shape[1:])) != like._error.size:
+        raise InputError(f"y has {count} output(s), but like was fitted to {like._error.size}")
     if (sizes.terms or 0) > len(runs.y):
         raise InputError(f"terms is {sizes.terms}, more than the {len(runs.y)} runs can fix; lower it")
     # Traced rows with NaN cannot be dropped, so they get no weight.
     values = runs.y.reshape(len(runs.y), -1).T
     seen = ~namespace(values).isnan(values).any(axis=0)
-    space = Space.of(
-        runs.x,
-        runs.names,
-        read.inputs,
-        lambda row: f"row {runs.rows[row]}",
-        read.levels,
-        seen if is_traced(seen) else None,
-    )
+
+    def place(row: int) -> str:
+        return f"row {runs.rows[row]}"
+
+    if like is None:
+        space = Space.of(
+            runs.x, runs.names, read.inputs, place, read.levels, seen if is_traced(seen) else None
+        )
+    else:
+        basis = like._basis if like._uncertainty is None else like._uncertainty.basis
+        space = space_like(like._columns, basis, like.report.ignored, runs.x, place)
     rows = namespace(seen).broadcast_to(seen, values.shape)
     standard, centre, scale = standardise(values, rows, axis=1)
     points = on_host(space.columns.standardise(runs.x))
     curves = Curves(points[None], standard.astype(float_type()), rows.astype(float_type()))
     pure, replicated = _pure_error(curves)
 
-    if traced := is_traced(curves, results=True):
+    traced, hidden, uneven = is_traced(curves, like, results=True), 0.0, False
+    if like is not None:
+        curves, hidden = by_site(curves, pure)
+        fit = fit_like(space, curves, like)
+    elif traced:
         need_sizes("fit_pce", degree=degree, q=q, terms=terms)
-        fit, hidden, uneven = fit_given(space, curves, sizes), 0.0, False
+        fit = fit_given(space, curves, sizes)
     else:
         curves, hidden = _by_site(curves, sizes)
         uneven = sizes.free and is_uneven(space, np.asarray(points))
@@ -120,6 +144,13 @@ def fit_pce(
             curves.rows[0] > 0,
         ),
     ]
+    if like is not None:
+        enough = xp.logical_or(
+            fit.prior is not None, curves.rows[0].sum().astype(np.int32) > fit.counts.max()
+        )
+        checks.append(
+            Check(enough, "there are no more sites than like has terms; add runs, or fit without like")
+        )
     report = judged(
         "Polynomial chaos expansion",
         checks,
@@ -148,6 +179,7 @@ def fit_pce(
         report=report,
         _uncertainty=uncertainty,
         _contradictions=to_device(contradictions(space, runs.x)),
+        _prior=jax.tree.map(to_device, fit.prior),
     )
 
 

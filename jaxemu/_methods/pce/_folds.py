@@ -7,10 +7,11 @@ import numpy as np
 from jaxemu._methods.polynomial.basis import Basis, Space, design_matrix
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._methods.polynomial.uncertainty import ranks
+from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace
 from jaxemu_kernels.polynomial.lars import Path
 from jaxemu_kernels.polynomial.regression import least_squares, rounding_error
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, on_cpu
 
 from ._search import Sizes, SparseFits, paths
 
@@ -26,6 +27,11 @@ def _fold_numbers(curve: Curves, folds: int) -> Data:
     return xp.where(seen.sum() > FEW_SITES, by_site, ranks(curve.y[0], rows)) % folds
 
 
+def batch_of(entries: int) -> int | None:
+    """For `lax.map`: how many least-squares problems of this size to solve at once. A CPU takes them in turn."""
+    return None if on_cpu() else max(1, 2**24 // entries)
+
+
 @kernel()
 def _refitted(
     basis: Basis, curves: Curves, order: jax.Array, sizes: jax.Array
@@ -36,7 +42,9 @@ def _refitted(
         coefficients, _, error = least_squares(psi, y, rows, used.astype(y.dtype))
         return coefficients @ psi, jnp.maximum(error, rounding_error(y))
 
-    return jax.lax.map(one, (curves.y, curves.rows, order, sizes))
+    return jax.lax.map(
+        one, (curves.y, curves.rows, order, sizes), batch_size=batch_of(order.shape[1] * curves.y.shape[1])
+    )
 
 
 def _predictions(space: Space, curves: Curves, candidates: np.ndarray, path: Path) -> tuple[Data, Data]:
@@ -51,29 +59,71 @@ def _predictions(space: Space, curves: Curves, candidates: np.ndarray, path: Pat
     return coefficients @ design_matrix(basis, candidates[terms], curves.x[0]), path.error
 
 
-def held_out_residuals(space: Space, curve: Curves, fits: list[SparseFits], sizes: Sizes, lanes: int) -> Data:
-    """Each run's residual under a fit that left out its site, for one curve whose best `fits` are given in order.
+def held_out_residuals(
+    space: Space, curves: Curves, fits: list[list[SparseFits]], sizes: Sizes, lanes: int
+) -> list[Data]:
+    """For each curve, whose best `fits` are given in order: each run's residual under a fit that left out its site.
 
     Each fold runs LARS on the best sets and takes its own best, as the search did. `lanes` is as for `paths`.
     """
     # With few runs, each counts for more and so does the luck of choosing a set; such fits are also cheap.
-    runs, whole = curve.y.shape[1], fits[0].path
+    runs = curves.y.shape[1]
     folds = 12 if sizes.given or 160 < runs <= 2000 else 24 if runs <= 160 else 6
-    fits = fits[: 3 if runs <= 160 else 1]
-    left_out = _fold_numbers(curve, folds)[None] == np.arange(folds, dtype=np.int32)[:, None]
+    fits, together = [own[: 3 if runs <= 160 else 1] for own in fits], max(1, 2**22 // (folds * runs))
+    residuals = []
+    for start in range(0, len(fits), together):
+        progress.step("cross-validating")
+        outputs = range(start, min(start + together, len(fits)))
+        each = {k: Curves(curves.x, curves.y[k : k + 1], curves.rows[k : k + 1]) for k in outputs}
+        left_out = {
+            k: _fold_numbers(each[k], folds)[None] == np.arange(folds, dtype=np.int32)[:, None]
+            for k in outputs
+        }
+        training = {k: _without(each[k], left_out[k]) for k in outputs}
+        found = _fold_paths(space, training, fits, sizes.terms, lanes)
+        residuals += [_residuals(space, each[k], left_out[k], fits[k], found[k]) for k in outputs]
+    return residuals
+
+
+def _without(curve: Curves, left_out: Data) -> Curves:
+    """One curve as a curve for each fold."""
     rows = namespace(curve, left_out).where(left_out, 0, curve.rows)
-    training = Curves(curve.x, curve.y * rows, rows)
-    found = [
-        _predictions(
-            space, training, fit.candidates, paths(space, training, fit.candidates, sizes.terms, lanes)
+    return Curves(curve.x, curve.y * rows, rows)
+
+
+def _fold_paths(
+    space: Space, training: dict[int, Curves], fits: list[list[SparseFits]], terms: int | None, lanes: int
+) -> dict[int, list[Path]]:
+    """Each output's folds through each of its sets. All the folds that try one set run together."""
+    users: dict[tuple[int, float], list[tuple[int, int]]] = {}
+    for k in training:
+        for rank, fit in enumerate(fits[k]):
+            users.setdefault((fit.degree, fit.q), []).append((k, rank))
+    found, xp = {}, namespace(training)
+    for pairs in users.values():
+        x, y, rows = zip(*(training[k] for k, _ in pairs), strict=True)
+        candidates, folds = fits[pairs[0][0]][pairs[0][1]].candidates, len(y[0])
+        (path,) = paths(
+            space, Curves(x[0], xp.concatenate(y), xp.concatenate(rows)), [candidates], terms, lanes
         )
-        for fit in fits
+        for place, pair in enumerate(pairs):
+            found[pair] = Path(*(part[place * folds : (place + 1) * folds] for part in path))
+    return {k: [found[k, rank] for rank in range(len(fits[k]))] for k in training}
+
+
+def _residuals(
+    space: Space, curve: Curves, left_out: Data, fits: list[SparseFits], folds: list[Path]
+) -> Data:
+    """Of one curve, from the paths of its `folds` through the set of each of its `fits`."""
+    training, whole = _without(curve, left_out), fits[0].path
+    found = [
+        _predictions(space, training, fit.candidates, path) for fit, path in zip(fits, folds, strict=True)
     ]
     xp, own = namespace(found), whole.error
     predicted, claims = (xp.stack(part) for part in zip(*found, strict=True))
     if xp is jnp:
         own = _predictions(space, curve, fits[0].candidates, jax.tree.map(lambda part: part[None], whole))[1]
-    residuals = curve.y - predicted[claims.argmin(axis=0), np.arange(folds)]
+    residuals = curve.y - predicted[claims.argmin(axis=0), np.arange(len(left_out))]
     # The folds show how far a fit's own estimate is too low. Where a fold's is above the whole fit's, having fewer
     # runs has cost it that much, which is no part of the whole fit's error.
     shrinkage = xp.sqrt(xp.minimum(own / claims.min(axis=0), 1))

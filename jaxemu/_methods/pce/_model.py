@@ -68,6 +68,8 @@ class PolynomialChaos(Emulator):
     report: Report
     _uncertainty: Uncertainty | None = None
     _contradictions: jax.Array | None = None
+    _prior: tuple[jax.Array, jax.Array] | None = None
+    """What `like=` needs of a smooth expansion, as `Expansions.prior` holds it."""
 
     def __call__(self, x: Numbers) -> jax.Array:
         """The expansion at `x`: `(n,)`, or `(n, k)`."""

@@ -1,10 +1,10 @@
 """A sparse fit of each of several functions by LARS, with Blatman and Sudret's search over degree and q."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxemu._errors import InputError, check_limit
@@ -13,10 +13,11 @@ from jaxemu._methods.polynomial import exponents
 from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._staging import progress
+from jaxemu._staging.parts import in_parallel
 from jaxemu._staging.tracing import Data, is_traced, on_host, to_device
 from jaxemu_kernels.polynomial.lars import Path, lars
 from jaxemu_kernels.polynomial.regression import rounding_error
-from jaxemu_kernels.staging import bucket, cores, kernel, on_cpu, precise
+from jaxemu_kernels.staging import bucket, kernel, on_cpu
 
 MAX_TERMS = 1024
 MAX_MATRIX = 2**28
@@ -32,6 +33,8 @@ _PILOTS = 12
 _FAVOURITES = 3
 # How many functions a core of a CPU takes at a time.
 _PART = 6
+# How many degrees another device tries at once, although the search may stop at the first.
+_AHEAD = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,59 +76,77 @@ class SparseFits(NamedTuple):
 
 @kernel("steps")
 def _paths(basis: Basis, curves: Curves, offered: jax.Array, terms: Data, steps: int) -> Path:
+    """With first axes for the sets, whose terms stand one after another in `basis`, and for the curves."""
     basis, curves = jax.lax.stop_gradient((basis, curves))
+    (sets, size), count = offered.shape, len(curves.y)
 
-    def one(index: jax.Array) -> Path:
-        psi = basis(curves.x[index if len(curves.x) > 1 else 0])
-        return lars(psi, curves.y[index], curves.rows[index], offered, jax.numpy.asarray(terms), steps=steps)
+    def one(pair: jax.Array) -> Path:
+        which, index = jnp.divmod(pair, count) if sets > 1 else (0, pair)
+        own = dataclasses.replace(basis, exponents=basis.exponents.reshape(sets, size, -1)[which])
+        psi = own(curves.x[index if len(curves.x) > 1 else 0])
+        return lars(psi, curves.y[index], curves.rows[index], offered[which], jnp.asarray(terms), steps=steps)
 
     # Paths end at different steps, which a GPU's lanes can afford to wait out and a CPU cannot.
-    indices = jax.numpy.arange(len(curves.y))
-    batch = max(1, min(len(curves.y), 2**25 // (len(offered) * curves.y.shape[1])))
-    return jax.lax.map(one, indices, batch_size=None if on_cpu() else batch)
+    batch = max(1, min(sets * count, 2**25 // (size * curves.y.shape[1])))
+    found = jax.lax.map(one, jnp.arange(sets * count), batch_size=None if on_cpu() else batch)
+    return jax.tree.map(lambda array: array.reshape(sets, count, *array.shape[1:]), found)
 
 
 def sparse_fits(space: Space, curves: Curves, degree: int, q: float, terms: int | None) -> SparseFits:
     """Run LARS for every curve on one hyperbolic set. This is pure, and works under a trace."""
     candidates = space.candidates(degree, q)
     progress.step(f"fitting degree {degree}, q {q:g}")
-    return SparseFits(degree, q, candidates, paths(space, curves, candidates, terms, len(curves.y)))
+    return SparseFits(degree, q, candidates, paths(space, curves, [candidates], terms, len(curves.y))[0])
 
 
-def paths(space: Space, curves: Curves, candidates: np.ndarray, terms: int | None, lanes: int) -> Path:
-    """Each curve's path through the candidates, by the code that was compiled for `lanes` curves if on a CPU."""
-    count, points = curves.y.shape
+def _fits_from(
+    space: Space, curves: Curves, degree: int, q: float, terms: int | None, most: int
+) -> dict[int, SparseFits]:
+    """The fit of `degree`. Off the CPU, also those of the next degrees that fit in the same batch."""
+    if on_cpu():
+        return {degree: sparse_fits(space, curves, degree, q, terms)}
+    sets = [space.candidates(degree, q)]
+    for later in range(degree + 1, min(degree + _AHEAD, _LAST_DEGREE + 1)):
+        if space.count(later, q) > most or _room(len(ahead := space.candidates(later, q))) > _room(
+            len(sets[0])
+        ):
+            break
+        sets.append(ahead)
+    progress.step(f"fitting degree {degree}, q {q:g}")
+    found = zip(sets, paths(space, curves, sets, terms, len(curves.y)), strict=True)
+    return {own: SparseFits(own, q, *fit) for own, fit in enumerate(found, degree)}
+
+
+def _room(candidates: int) -> int:
+    """The padded size of a set."""
+    return next((size for size in (128, 512, 1024) if candidates <= size), bucket(candidates, steps=1))
+
+
+def paths(space: Space, curves: Curves, sets: list[np.ndarray], terms: int | None, lanes: int) -> list[Path]:
+    """Each curve's path through each set of candidates. A CPU uses the code that was compiled for `lanes` curves."""
+    (count, points), lengths = curves.y.shape, [len(candidates) for candidates in sets]
     check_limit(
-        len(candidates) * points, MAX_MATRIX, "the basis size times the number of points", "lower degree or q"
+        max(lengths) * points, MAX_MATRIX, "the basis size times the number of points", "lower degree or q"
     )
-    size = next(
-        (size for size in (128, 512, 1024) if len(candidates) <= size), bucket(len(candidates), steps=1)
-    )
-    basis, offered = space.basis(candidates, size), to_device(np.arange(size) < len(candidates))
+    size, spare = _room(max(lengths)), 0 if len(sets) == 1 else -len(sets) % _AHEAD
+    stacked = np.concatenate([np.pad(own, ((0, size - len(own)), (0, 0))) for own in sets])
+    basis = space.basis(stacked, len(stacked) + spare * size)
+    offered = to_device(np.arange(size)[None] < np.pad(lengths, (0, spare))[:, None])
     if is_traced(space.levels):
-        offered = offered * (basis.exponents < to_device(space.levels)[None]).all(axis=1).astype(
-            offered.dtype
-        )
+        resolved = (basis.exponents < to_device(space.levels)[None]).all(axis=1)
+        offered = offered * resolved.reshape(offered.shape).astype(offered.dtype)
     steps, lanes = min(size, terms or min(bucket(points), _MOST_TERMS)), min(bucket(lanes, minimum=1), _PART)
 
     def run(part: Curves) -> Path:
-        return on_host(_paths(basis, part, offered, np.array(terms or 0, np.int32), steps))
+        return _paths(basis, part, offered, np.array(terms or 0, np.int32), steps)
 
     if count <= lanes or not on_cpu() or is_traced(curves, results=True):
-        path = run(curves.padded(bucket(count, minimum=1)))
-    else:
-        # XLA runs a loop on one core. Parts of one size use the other cores, and share their code.
-        @precise
-        def part(start: int) -> Path:
-            with jax.enable_x64(
-                curves.y.dtype == np.float64
-            ):  # A caller's setting may hold in its thread only.
-                return run(curves.take(np.arange(start, min(start + lanes, count))).padded(lanes))
-
-        with ThreadPoolExecutor(cores()) as pool:
-            parts = list(pool.map(part, range(0, count, lanes)))
-        path = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    return jax.tree.map(lambda array: array[:count], path)
+        found = on_host(run(curves.padded(bucket(count, minimum=1), bucket(points))))
+    else:  # Parts of one size share their code.
+        rows = np.split(np.arange(count), range(lanes, count, lanes))
+        parts = in_parallel(run, [curves.take(part).padded(lanes, bucket(points)) for part in rows])
+        found = Path(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+    return [Path(*(array[which, :count] for array in found)) for which in range(len(sets))]
 
 
 def search(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits], np.ndarray, bool]:
@@ -161,6 +182,7 @@ def _climb(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits]
     ends, floor = [], np.log(2 * rounding_error(to_device(0)))
     for q in [sizes.q] if sizes.q else exponents.NORMS:
         history: list[float] = []
+        ready: dict[int, SparseFits] = {}
         for degree in range(1, _LAST_DEGREE + 1):
             size = space.count(degree, q)
             if size > most and history:
@@ -168,7 +190,9 @@ def _climb(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits]
             if size < (sizes.terms or 0) and dimension and degree < _LAST_DEGREE:
                 continue
             if (degree, size) not in tried:  # Nested sets of one size are the same set.
-                tried[degree, size] = sparse_fits(space, curves, degree, q, sizes.terms)
+                if degree not in ready:
+                    ready = _fits_from(space, curves, degree, q, sizes.terms, most)
+                tried[degree, size] = ready[degree]
             history.append(float(_log_errors(tried[degree, size]).mean()))
             stale = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) - 0.02
             if history[-1] < floor or (stale and (min(history) < np.log(0.5) or degree >= 8)):

@@ -139,7 +139,7 @@ class Space:
         if observed is not None:
             points = jnp.where(observed[:, None], points, jnp.asarray(points)[observed.argmax()][None])
         columns = FitPoints(points, names, categories or {}, laws).columns(origin, scale)
-        return cls(columns, own, varying, _count_levels(points))
+        return cls(columns, own, varying, count_levels(points))
 
     @property
     def ignored(self) -> tuple[str, ...]:
@@ -218,12 +218,13 @@ class Space:
         return dataclasses.replace(basis, mixing=to_device(xp.linalg.inv(factor).T)), factor
 
 
-def _count_levels(points: Data) -> Data:
+def count_levels(points: Data) -> Data:
+    """`Space.levels` of `(n, d)` points."""
     xp = namespace(points)
     if (
         xp is np
         and len(points) > 4096
-        and (first := _count_levels(points[:4096])).min() > exponents.MAX_DEGREE
+        and (first := count_levels(points[:4096])).min() > exponents.MAX_DEGREE
     ):
         return first
     ordered = xp.sort(points if xp is np else jax.lax.stop_gradient(points), axis=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxemu._inputs.replicates import Replicates, resolution, site_numbers
-from jaxemu._staging.tracing import Data, namespace
+from jaxemu._staging.tracing import Data, is_traced, namespace
 from jaxemu._types import PyTree
 from jaxemu_kernels.staging import bucket
 
@@ -28,9 +28,15 @@ class Curves(NamedTuple):
         rows = rows[indices] if keep is None else xp.where(keep[:, None], rows[indices], 0)
         return Curves(x if len(x) == 1 else x[indices], y[indices] * rows, rows)
 
-    def padded(self, size: int) -> "Curves":
-        """With `size` curves, and the points rounded up to a bucket."""
-        xp, points = namespace(self), (0, bucket(self.y.shape[1]) - self.y.shape[1])
+    @property
+    def room(self) -> int:
+        """A padded number of points that nearby sizes share. It is coarser where compiling outlasts a fit."""
+        points = self.y.shape[1]
+        return bucket(points, steps=2 if points <= 1024 and not is_traced(self, results=True) else 4)
+
+    def padded(self, size: int, length: int) -> "Curves":
+        """With `size` curves of `length` points."""
+        xp, points = namespace(self), (0, length - self.y.shape[1])
         curves = (0, size - len(self.y))
         x = xp.pad(self.x, ((0, 0) if len(self.x) == 1 else curves, points, (0, 0)), mode="edge")
         return Curves(x, xp.pad(self.y, (curves, points)), xp.pad(self.rows, (curves, points)))

@@ -249,8 +249,11 @@ def disagreement(prior: Prior, own: Data, basis: Basis, other: Data, points: np.
     return float((first - other @ design_matrix(basis, np.asarray(basis.exponents), asked)) ** 2 @ weights)
 
 
-def smooth(prior: Prior, points: np.ndarray, y: np.ndarray) -> list[Estimate]:
-    """The posterior of each of the `(n, m)` functions, widened if it misses left-out points by more than it claims."""
+def smooth(prior: Prior, points: np.ndarray, y: np.ndarray) -> tuple[list[Estimate], np.ndarray]:
+    """The posterior of each of the `(n, m)` functions, and its noise variance at the prior's unit scale.
+
+    A posterior is widened if it misses left-out points by more than it claims.
+    """
     directions, y, estimates = Directions.of(prior, points), y.astype(float), []
     logs, scales, noises = directions.evidence(y)
     left, squares = directions.left, directions.lengths[: directions.left.shape[1]] ** 2
@@ -272,4 +275,4 @@ def smooth(prior: Prior, points: np.ndarray, y: np.ndarray) -> list[Estimate]:
         estimates.append(
             Estimate(prior.terms, coefficients, factor, 0 * coefficients, floor, np.full(3, floor), *errors)
         )
-    return estimates
+    return estimates, noises[[median_ratio(column) for column in logs.T]]

@@ -12,8 +12,11 @@ from jaxemu._inputs.points import read_points
 from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.basis import Space
 from jaxemu._methods.polynomial.curves import Curves
+from jaxemu._methods.polynomial.reuse import space_like
 from jaxemu._staging.tracing import Data, float_type, namespace, on_host
 from jaxemu._types import PyTree
+
+from ._model import SpectralField
 
 MAX_VALUES = 2**28
 
@@ -29,7 +32,9 @@ class Trajectories(NamedTuple):
     """`(m, d)`: all the points, in the caller's units."""
 
 
-def read_trajectories(x: PyTree, y: PyTree, inputs: "InputsLike | None") -> Trajectories:
+def read_trajectories(
+    x: PyTree, y: PyTree, inputs: "InputsLike | None", like: SpectralField | None
+) -> Trajectories:
     """Check, standardise and pad the data of `fit_spectral`."""
     if isinstance(x, list | tuple) and isinstance(y, list | tuple):
         for r, (design, values) in enumerate(zip(x, y, strict=False)):
@@ -38,7 +43,7 @@ def read_trajectories(x: PyTree, y: PyTree, inputs: "InputsLike | None") -> Traj
         own_designs = _shape(x) == y.shape and y.shape[0] != y.shape[1]
         check_paired(x, y if own_designs else y.T, "x", "y" if own_designs else "y.T")
     values, lengths = _read_values(y)
-    x, inputs, categories = _as_numbers(x, inputs)
+    x, inputs, categories = (_as_columns(x, like._columns), None, {}) if like else _as_numbers(x, inputs)
     points, names = _read_points(x, lengths)
     xp, (count, longest) = namespace(values), values.shape
     seen = ~xp.isnan(values)
@@ -49,8 +54,12 @@ def read_trajectories(x: PyTree, y: PyTree, inputs: "InputsLike | None") -> Traj
         return f"row {row}" if len(points) == 1 else f"trajectory {row // longest}, row {row % longest}"
 
     flat = points.reshape(-1, points.shape[2])
-    names = names or (given_names(inputs) if inputs else None)
-    space = Space.of(flat, names, inputs, place, categories)
+    if like is None:
+        space = Space.of(flat, names or (given_names(inputs) if inputs else None), inputs, place, categories)
+    elif flat.shape[1] == like._columns.dimension:
+        space = space_like(like._columns, like._basis, like.report.ignored, flat, place)
+    else:
+        raise InputError(f"x has {flat.shape[1]} input(s), but like was fitted to {like._columns.dimension}")
     standard, centre, scale = standardise(values, seen)
     standard = standard.astype(float_type())
     curves = Curves(
@@ -80,10 +89,17 @@ def _as_numbers(
     return frames if isinstance(x, list | tuple) else frames[0], read.inputs, read.levels
 
 
+def _as_columns(x: PyTree, columns: Columns) -> PyTree:
+    """A frame or a list of frames as numbers, in the order and with the categories of a model's `columns`."""
+    if isinstance(x, list | tuple):
+        return [columns.numbers(a, f"x[{r}]") if column_names(a) else a for r, a in enumerate(x)]
+    return columns.numbers(x) if column_names(x) else x
+
+
 def as_given(x: PyTree, y: PyTree, columns: Columns) -> tuple[Data, Data]:
     """Known data in the caller's units: `(n, d)` shared points or `(R, n, d)`, and `(R, n)` values."""
     values, lengths = _read_values(y)
-    points = _read_points(_as_numbers(x, columns.inputs)[0], lengths)[0]
+    points = _read_points(_as_columns(x, columns), lengths)[0]
     return points[0] if len(points) == 1 else points, values
 
 

@@ -16,6 +16,7 @@ from jaxemu._model.report import Check
 from jaxemu._model.structure import beats_neighbours, neighbour_error
 from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Flag
 from jaxemu_kernels.polynomial.regression import rounding_error
 from jaxemu_kernels.staging import bucket
 
@@ -48,39 +49,55 @@ class Expansion(NamedTuple):
     """The error at a point that is left out of every trajectory."""
     misfit: Data | float = 0.0
     """The mean squared residual of a typical curve, which pools all the trajectories' residuals."""
-    unresolved: np.ndarray | None = None
+    unresolved: Data | None = None
     """`(terms, terms)`: a square root of the covariance of what the design cannot show, if the basis holds it."""
     converged: bool = True
     uneven: bool = False
     """Whether the design was found to be uneven, where sizes were free."""
+    functions: Data | None = None
+    """`(functions, terms)`: the combinations of a smooth basis in which the trajectories were fitted."""
+    suits_design: Flag = True
+    """False if these were chosen for points that are too unlike the present ones."""
+
+
+def on_terms(
+    space: Space,
+    curves: Curves,
+    basis: Basis,
+    padded: Basis,
+    selection: str,
+    degree: int,
+    q: float,
+    *,
+    free: bool = False,
+) -> Expansion:
+    """The expansion in a sparse `basis`, which also comes `padded`. `free` says that no size was given."""
+    counts = curves.rows.sum(axis=1)
+    # The paper's least squares needs more points than terms in every trajectory; else they are pooled.
+    shrink = selection == "joint" or ((counts > 0) & (counts <= basis.size)).any()
+    progress.step("fitting the trajectories")
+    found = fit_coefficients(padded, basis.size, curves, shrink=shrink)
+    points = curves.x.reshape(-1, curves.x.shape[2])
+    uneven = isinstance(points, np.ndarray) and is_uneven(space, points)
+    space = crossed(space, points) if uneven and free else space
+    fit = Expansion(space, basis, found, found.errors.sum() / counts.sum(), degree, q, uneven=uneven and free)
+    return _with_design_error(fit, padded, curves) if len(curves.x) == 1 or uneven else fit
 
 
 def expand(space: Space, curves: Curves, sizes: Sizes, selection: str) -> Expansion:
     """The sparse expansion, or a smooth one where sizes are free, the design hampers polynomials, and it is better."""
     chosen = SELECTIONS[selection](space, curves, sizes)
-    size, counts = len(chosen.order), curves.rows.sum(axis=1)
-    # The paper's least squares needs more points than terms in every trajectory; else they are pooled.
-    shrink = selection == "joint" or ((counts > 0) & (counts <= size)).any()
-    progress.step("fitting the trajectories")
-    padded = _basis(space, chosen, padded_terms(size))
-    found = fit_coefficients(padded, size, curves, shrink=shrink)
-    error = found.errors.sum() / counts.sum()
-    sparse = Expansion(
-        space, _basis(space, chosen, None), found, error, chosen.degree, chosen.q, converged=chosen.converged
-    )
-    points = curves.x.reshape(-1, curves.x.shape[2])
-    uneven = isinstance(points, np.ndarray) and is_uneven(space, points)
-    if uneven and sizes.free:
-        sparse = sparse._replace(space=crossed(space, points))
-    if len(curves.x) == 1 or uneven:
-        sparse = _with_design_error(sparse, padded, curves)
+    bases = _basis(space, chosen, None), _basis(space, chosen, padded_terms(len(chosen.order)))
+    sparse = on_terms(space, curves, *bases, selection, chosen.degree, chosen.q, free=sizes.free)
+    sparse = sparse._replace(converged=chosen.converged)
     if not sizes.free or selection != "joint" or not 0 < space.varying.sum() <= smoothing.MAX_INPUTS:
-        return sparse
-    sparse, few = sparse._replace(uneven=uneven), len(curves.x) == 1 and len(points) <= _FEW_POINTS
+        return sparse._replace(uneven=False)
+    error, counts = sparse.held_out, curves.rows.sum(axis=1)
+    few = len(curves.x) == 1 and curves.x.shape[1] <= _FEW_POINTS
     # Noise leaves the typical curve a mean squared residual of about 2 / R of a trajectory's.
     misfit = space.varying.sum() == 1 and sparse.misfit > 8 * error / np.count_nonzero(counts)
     gappy = sparse.between > min(float(error), float(sparse.left_out_site))
-    hampered = uneven or few or misfit or gappy or not check_structure(sparse, curves).passed
+    hampered = sparse.uneven or few or misfit or gappy or not check_structure(sparse, curves).passed
     if not hampered or error + sparse.between < max(1e-10, 1e4 * rounding_error(to_device(0))):
         return sparse
     return _better_of(sparse, curves)
@@ -93,7 +110,7 @@ def _basis(space: Space, chosen: Selection, size: int | None) -> Basis:
     return space.basis(chosen.candidates, len(chosen.candidates) if size else None).subset(order)
 
 
-def _pooled(curves: Curves) -> tuple[Data, Data, Data]:
+def pooled(curves: Curves) -> tuple[Data, Data, Data]:
     """The trajectory and the position of a few thousand values that stand for all, and which are observed."""
     count, length = curves.y.shape
     flat = np.random.default_rng(0).permutation(min(count, 4 * _POOLED) * length)[: 4 * _POOLED]
@@ -117,7 +134,7 @@ def _with_design_error(fit: Expansion, padded: Basis, curves: Curves) -> Expansi
         psi, shares = design_matrix(padded, terms, points), curves.rows.sum(axis=0) / present.sum()
         residuals = weights @ (curves.y - curves.rows * (values @ psi)) / xp.where(seen > 0, shares, 1)
     else:
-        owners, places, seen = _pooled(curves)
+        owners, places, seen = pooled(curves)
         points, seen = xp.asarray(curves.x)[owners, places], seen.astype(values.dtype)
         psi = design_matrix(padded, terms, points)
         residuals = xp.asarray(curves.y)[owners, places] - (values[owners].T * psi).sum(axis=0)
@@ -150,7 +167,7 @@ def _better_of(sparse: Expansion, curves: Curves) -> Expansion:
     """`sparse`, or the expansion in those functions of a smooth prior that all the values can tell from noise."""
     space = sparse.space
     x, y, seen = np.broadcast_to(curves.x, (len(curves.y), *curves.x.shape[1:])), curves.y, curves.rows > 0
-    owners, places, real = _pooled(curves)
+    owners, places, real = pooled(curves)
     owners, places = owners[real][:_POOLED], places[real][:_POOLED]
     points = x[0, seen.any(axis=0)] if len(curves.x) == 1 else x[owners, places]
     if len(np.unique(points, axis=0)) < 2:
@@ -185,7 +202,7 @@ def _better_of(sparse: Expansion, curves: Curves) -> Expansion:
     found = transformed(fit_coefficients(basis, size, curves), mixing[:, :terms].T)
 
     means = (y.sum(axis=0) / np.maximum(seen.sum(axis=0), 1))[seen.any(axis=0), None]
-    left_out = float(smoothing.smooth(prior, points, means)[0].held_out) if len(curves.x) == 1 else 0.0
+    left_out = float(smoothing.smooth(prior, points, means)[0][0].held_out) if len(curves.x) == 1 else 0.0
     factor = directions.factor(noise)
     factor[:, size:] = directions.coefficients[:, size - 1 :]
     factor = factor * np.sqrt(scales[best].mean())
@@ -201,6 +218,7 @@ def _better_of(sparse: Expansion, curves: Curves) -> Expansion:
         left_out,
         unresolved=factor,
         uneven=sparse.uneven,
+        functions=mixing[:size, :terms],
     )
     own, other = (fit.found.values[counts > 0, : fit.basis.size].mean(axis=0) for fit in (smooth, sparse))
     between = max(float(sparse.between), smoothing.disagreement(prior, own, sparse.basis, other, points))

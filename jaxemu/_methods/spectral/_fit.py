@@ -11,6 +11,7 @@ from jaxemu._inputs.checks import as_choice, as_count, as_fraction
 from jaxemu._inputs.joint import InputsLike
 from jaxemu._methods.pce import Sizes
 from jaxemu._methods.polynomial.assumptions import contradictions
+from jaxemu._methods.polynomial.reuse import check_inputs, check_like
 from jaxemu._methods.polynomial.uncertainty import resolved
 from jaxemu._model.latent_law import Law, StandardNormal
 from jaxemu._model.report import Check, judged
@@ -22,15 +23,15 @@ from jaxemu.latent._fit import KINDS, fit_standard
 from jaxemu_kernels import safe
 from jaxemu_kernels.linalg.eigen import leading_pairs
 from jaxemu_kernels.polynomial.regression import rounding_error
-from jaxemu_kernels.staging import bucket, kernel, precise
+from jaxemu_kernels.staging import bucket, kernel
 
 from ._data import as_given, read_trajectories
 from ._expansion import SELECTIONS, check_structure, expand, transformed
+from ._like import expand_like
 from ._model import SpectralField
 
 
 @refittable(trajectories=as_given)
-@precise
 def fit_spectral(
     x: Numbers,
     y: Numbers,
@@ -42,6 +43,8 @@ def fit_spectral(
     explained: float = 0.999,
     selection: str = "joint",
     latent: str = "auto",
+    *,
+    like: SpectralField | None = None,
 ) -> SpectralField:
     """Fit a random field to trajectories: runs of a simulator at several inputs with its seed held fixed.
 
@@ -56,8 +59,10 @@ def fit_spectral(
         explained: the share of the trajectories' variance that the modes must hold.
         selection: `"joint"` chooses one basis for all trajectories and pools them; `"separate"` is the paper's.
         latent: the law of the modes' amplitudes, a kind of `jaxemu.latent.fit`.
+        like: an earlier fit, whose inputs, basis and selection this one takes, and unless they are given, its
+            number of modes and kind of latent law. Nothing is searched for.
 
-    With `degree`, `q`, `terms`, `modes` and `latent` given, the fit works under `jit`, `vmap` and `grad`.
+    With `like`, or with `degree`, `q`, `terms`, `modes` and `latent`, the fit works under `jit`, `vmap` and `grad`.
     With none of the first three, unevenly spaced points get a smooth basis where that predicts better.
 
     >>> import numpy as np, jaxemu as je
@@ -70,15 +75,20 @@ def fit_spectral(
     modes = None if modes is None else as_count(modes, "modes")
     as_choice(selection, "selection", tuple(SELECTIONS))
     as_choice(latent, "latent", KINDS)
-    space, curves, centre, scale, missing, points = read_trajectories(x, y, inputs)
-    if traced := is_traced(curves, results=True):
+    if like is not None:
+        check_like(like, SpectralField, "fit_spectral", degree=degree, q=q, terms=terms)
+        check_inputs(inputs, like._columns)
+        modes, selection = len(like.eigenvalues) if modes is None else modes, like.report.selection
+        latent = like.report.latent if latent == "auto" else latent
+    space, curves, centre, scale, missing, points = read_trajectories(x, y, inputs, like)
+    if (traced := is_traced(curves, like, results=True)) and like is None:
         need_sizes("fit_spectral", degree=degree, q=q, terms=terms, modes=modes, latent=latent)
-    values, hidden = (curves.rows > 0).sum(), 0.0
-    if not sizes.given:
+    values, hidden, fixed = (curves.rows > 0).sum(), 0.0, sizes.given or like is not None
+    if not fixed:
         curves, scatter = curves.merged()
         hidden = float(scatter[curves.rows.any(axis=1)].mean())
 
-    fit = expand(space, curves, sizes, selection)
+    fit = expand(space, curves, sizes, selection) if like is None else expand_like(space, curves, like)
     basis, change = fit.space.orthonormalised(fit.basis)
     found = fit.found if change is None else transformed(fit.found, change)
     unresolved = fit.unresolved if change is None or fit.unresolved is None else change @ fit.unresolved
@@ -104,7 +114,7 @@ def fit_spectral(
     scores = spectrum.scores[: len(counts), :kept]
     # Traced trajectories without a value cannot be dropped, so the others' scores take their places.
     order = xp.argsort(1 - observed, stable=True)
-    slots = len(counts) if sizes.given else int(observed.sum())
+    slots = len(counts) if fixed else int(observed.sum())
     scores = scores[order[np.arange(slots, dtype=np.int32) % observed.sum().astype(np.int32)]]
     progress.step("fitting the latent law")
     law, latent = _latent_law(scores, latent)
@@ -126,6 +136,9 @@ def fit_spectral(
         ),
         check_structure(fit, curves),
     ]
+    if like is not None:
+        reason = "the smooth basis of like was chosen for other points than these; fit without like"
+        checks.append(Check(fit.suits_design, reason))
     report = judged(
         "Spectral emulator",
         checks,
@@ -146,6 +159,7 @@ def fit_spectral(
         ignored=space.ignored,
     )
     shift = centre * (np.arange(size) == 0).astype(centre.dtype)
+    smooth = fit.functions, scale, namespace(fit.between).asarray([fit.between, fit.left_out_site])
     return SpectralField(
         _columns=space.columns,
         _basis=basis,
@@ -159,11 +173,12 @@ def fit_spectral(
         report=report,
         _unresolved=None if unresolved is None else to_device(unresolved * scale),
         _contradictions=to_device(contradictions(space, points)),
+        _smooth=None if fit.functions is None else jax.tree.map(to_device, smooth),
     )
 
 
 def _pad_rows(values: Data, observed: Data) -> tuple[Data, Data]:
-    xp, rows = namespace(values, observed), (0, bucket(len(values)) - len(values))
+    xp, rows = namespace(values, observed), (0, bucket(len(values), minimum=512, steps=1) - len(values))
     return xp.pad(values, (rows, (0, 0))), xp.pad(observed, rows)
 
 

@@ -15,7 +15,7 @@ from jaxemu._model.report import Report
 from jaxemu._saved import saved
 from jaxemu._types import Numbers
 from jaxemu_kernels import safe
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, on_cpu
 
 
 class VarianceShares(NamedTuple):
@@ -50,6 +50,9 @@ class SpectralField(LinearField):
     # A square root of the covariance of the coefficients that an uneven design leaves open.
     _unresolved: jax.Array | None = None
     _contradictions: jax.Array | None = None
+    # What `like=` needs of a smooth basis: the functions that were fitted, the scale of y, and the relative errors
+    # between the points and at a point that is left out.
+    _smooth: tuple[jax.Array, jax.Array, jax.Array] | None = None
 
     def trajectories(self, x: Numbers) -> jax.Array:
         """`(R, n)`: each training trajectory as fitted, before modes are dropped."""
@@ -64,6 +67,11 @@ class SpectralField(LinearField):
         shares = _sobol(self)
         warn_of(self._contradictions, self._columns, shares.total)
         return shares
+
+    @property
+    def _block_size(self) -> int:
+        # The basis at so many points stays in a CPU's cache, in the backward pass too.
+        return 1024 if on_cpu() else 4096
 
     def _plausible(self, key: jax.Array | None) -> "SpectralField":
         best = dataclasses.replace(self, _unresolved=None)

@@ -17,7 +17,7 @@ from jaxemu._types import Flag
 from jaxemu_kernels.polynomial.pursuit import Pursuit, pursue
 from jaxemu_kernels.staging import bucket, kernel
 
-from ._coefficients import fit_coefficients, padded_terms
+from ._coefficients import errors_under, padded_terms
 
 # Trajectories with fewer points than this cannot tell a good basis by themselves.
 _SHORT = 16
@@ -149,14 +149,14 @@ def _pursuit(basis: Basis, curves: Curves, offered: jax.Array, terms: Data, step
 
 def _pursue(space: Space, curves: Curves, candidates: np.ndarray, terms: int | None) -> Pursuit:
     size = 32 if len(candidates) <= 32 else bucket(len(candidates), minimum=_CANDIDATES, steps=2)
-    points = bucket(curves.y.shape[1])
+    points = curves.room
     check_limit(size * points, 2**27, "the basis size times the number of points", "lower degree or q")
     if (lanes := max(1, 2**25 // (size * points))) < len(curves.y):
         curves = curves.take(*curves.representatives(lanes))
     steps = min(size, terms or min(points, _MOST_TERMS))
     basis, offered = space.basis(candidates, size), to_device(np.arange(size) < len(candidates))
     return on_host(
-        _pursuit(basis, curves.padded(len(curves.y)), offered, np.array(terms or 0, np.int32), steps)
+        _pursuit(basis, curves.padded(len(curves.y), points), offered, np.array(terms or 0, np.int32), steps)
     )
 
 
@@ -211,18 +211,14 @@ def _cross_validated_size(space: Space, curves: Curves, terms: np.ndarray) -> in
     """How many of `terms` best predict the points of trajectories that the population has not seen."""
     ranked, observed = curves.representatives(len(curves.y))
     ranked = ranked[observed]
-    folds = [np.isin(np.arange(len(curves.y)), ranked[k::3]) for k in range(min(3, len(ranked)))]
+    folds = np.array([np.isin(np.arange(len(curves.y)), ranked[k::3]) for k in range(min(3, len(ranked)))])
     errors: dict[int, float] = {}
     for count in (count for count in _COUNTS if count <= len(terms)):
         progress.step(f"trying {count} terms")
         basis = space.basis(terms[:count], padded_terms(count))
-        fits = (
-            fit_coefficients(basis, count, curves, population=np.any(folds, axis=0) & ~fold) for fold in folds
-        )
+        held_out = errors_under(basis, count, curves, folds.any(axis=0) & ~folds)[folds]
         # Each term must earn a small part of the error.
-        errors[count] = (
-            sum(float(fit.errors[fold].sum()) for fit, fold in zip(fits, folds, strict=True)) * 1.002**count
-        )
+        errors[count] = float(held_out.sum(dtype=float)) * 1.002**count
         if count >= max(8, 2 * min(errors, key=errors.__getitem__)):
             break
     return min(errors, key=errors.__getitem__)

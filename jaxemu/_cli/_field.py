@@ -52,7 +52,8 @@ def run(options: argparse.Namespace) -> None:
             from scipy import stats
 
             law = stats.lognorm(sd, scale=math.exp(mean))
-            field = with_marginal(je.random_field(structure.covariance(), domain), law)
+            scores = je.random_field(structure.covariance(), domain)
+            field = with_marginal(scores, law)  # pyright: ignore[reportArgumentType]
             mean, sd = law.mean(), law.std()
         else:
             field = je.random_field(structure.covariance(sd**2), domain, mean)

@@ -90,7 +90,9 @@ def is_bookkeeping(table: DataFile, column: int) -> bool:
 def _is_empty(table: DataFile, column: int, worked: np.ndarray) -> bool:
     """Whether it has no values at all, or lacks them in just the runs that failed, as only a result does."""
     values = table.columns[column]
-    blank = np.isnan(values) if isinstance(values, np.ndarray) else np.equal(np.array(values, object), None)
+    blank = (
+        np.isnan(values) if isinstance(values, np.ndarray) else np.array([cell is None for cell in values])
+    )
     if result := bool(blank.any() and (blank == ~worked).all()):
         _warn(
             table,

@@ -40,7 +40,7 @@ def fit_runs(options: argparse.Namespace) -> tuple[Emulator, list[str]]:
     if times is not None:
         order = np.argsort(times)
         times, outputs, y = times[order], [outputs[i] for i in order], y[:, order]
-    worked = ~np.isnan(y).any(axis=1) if times is None else ~np.isnan(y).all(axis=1)
+    worked = np.isnan(y).sum(axis=1) < (1 if times is None else len(times))
     if worked.sum() < 2:
         raise InputError(
             f"{table.path} has {worked.sum()} row(s) with a value of {options.output}; fill in the simulator's results"
@@ -155,7 +155,7 @@ def _under_law(
                 "that category is a guess; add such runs",
                 stacklevel=1,
             )
-        return pandas.Categorical.from_codes(positions, pandas.Index(law.levels))
+        return pandas.Categorical.from_codes(positions, pandas.Index(law.levels))  # pyright: ignore[reportReturnType]
     values = table.numbers([column])[:, 0]
     ends = (
         law.origin + law.scale * np.array(law.support) if law.kind == "continuous" else law.atoms[0][[0, -1]]

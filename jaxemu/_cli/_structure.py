@@ -36,7 +36,7 @@ class Structure(NamedTuple):
         share = self.nugget or 0.0
         smooth = _FAMILIES[self.family](self.lengths, variance * (1 - share))
         if self.angles is not None:
-            smooth = smooth.rotated(self.angles if len(self.angles) > 1 else self.angles[0])
+            smooth = smooth.rotated(np.squeeze(self.angles))
         return smooth + Nugget(variance * share) if share else smooth
 
     def flags(self) -> str:
@@ -144,11 +144,8 @@ def _likelihood(
     columns, determinant = _whitened(structure, x, np.c_[np.ones(len(y)), y - y[0]])
     (ones, values), free = columns.T, len(y)
     if mean is None:
-        mean, determinant, free = (
-            y[0] + ones @ values / (ones @ ones),
-            determinant + np.log(ones @ ones),
-            free - 1,
-        )
+        mean = float(y[0] + ones @ values / (ones @ ones))
+        determinant, free = determinant + np.log(ones @ ones), free - 1
     squares = ((values - (mean - y[0]) * ones) ** 2).sum()
     variance = squares / free if sd is None else sd**2
     return (

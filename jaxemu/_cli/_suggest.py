@@ -31,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
     names = own if laws is None else laws.names
     places = range(len(own))
     if laws is not None and view.columns.names:
-        places = [find_column(laws.names, name, options.laws) for name in own]
+        places = [find_column(laws.names, name, str(options.laws)) for name in own]
     threshold = options.below if options.above is None else options.above
     output = _output(view, options, threshold)
     check_runs_target(options.out, names, options.model, options.laws)

@@ -122,14 +122,22 @@ class OfEmulator(Response):
     def chances(self, noise: jax.Array, thresholds: jax.Array) -> jax.Array:
         # A law's lower tail counts an atom at the threshold, and failure does not.
         info = jnp.finfo(thresholds.dtype)
-        slack = 4 * float(info.eps) * jnp.abs(thresholds) + float(info.tiny) ** 0.4
-        limits = self.side * (thresholds + jax.lax.stop_gradient(slack) * float(self.below))
+        slack = jax.lax.stop_gradient(4 * float(info.eps) * jnp.abs(thresholds) + float(info.tiny) ** 0.4)
+
+        def beyond(law: Predictive, limits: jax.Array) -> jax.Array:
+            return for_each(
+                law, lambda law, limit: self._own(law.tail(self.side * limit, self.side)), limits
+            ).T
 
         def block(rows: jax.Array) -> jax.Array:
             law = self._laws(rows)
-            tails = for_each(law, lambda law, limit: self._own(law.tail(limit, self.side)), limits).T
-            # A law without variance would give half its mass to each side of its one value.
-            at_limit = (self._own(law.variance()) == 0)[:, None] & (tails == 0.5)
+            if self.below:
+                return beyond(law, thresholds + slack)
+            # A law without variance gives half its mass to each side of its one value. A mixture's variance would
+            # cost many tails, so such a law is known by having nothing just past that value.
+            tails, fixed = beyond(law, thresholds), jax.lax.stop_gradient((law, thresholds + slack))
+            halved = tails == 0.5
+            at_limit = jax.lax.cond(halved.any(), lambda: halved & (beyond(*fixed) == 0), lambda: halved)
             return jnp.where(at_limit, 0, tails)
 
         return map_blocks(block, noise, size=self._block_size)

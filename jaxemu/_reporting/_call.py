@@ -22,7 +22,7 @@ from ._blocks import Rows
 from ._draft import Draft, Event
 from ._outputs import Outputs
 from ._page import Page
-from ._words import counted, listed
+from ._words import counted, listed, sentence
 
 if TYPE_CHECKING:
     from jaxemu._methods.tt._cross import Train
@@ -143,6 +143,8 @@ def _on_emulator(
         subject = "a random field" if isinstance(model, RandomField) else "a field"
         return named or subject, f"{kind}, shown at {counted(points, 'point')}."
     _simulators.describe(draft, view, outputs, laws)
+    if len(members := entries.get("members", ())) == 1:
+        kind = sentence(str(members[0])).rstrip(".")
     fitted = [f"{entries[noun]:,} {noun}" for noun in ("trajectories", "runs") if noun in entries]
     subtitle = f"{kind}, with {counted(view.columns.dimension, 'input')}"
     subtitle += f", fitted to {fitted[0]}." if fitted else "."

@@ -190,6 +190,7 @@ def histogram(ax: "Axes", values: np.ndarray, label: str, event: Event | None, n
         )
         ax.stairs(100 * np.histogram(values, edges)[0] / len(values), edges, fill=True, alpha=0.75)
     mark_threshold(ax, event)
+    ax.locator_params(axis="x", nbins=6)
     ax.set(xlabel=literal(label), ylabel=f"% of {noun}", ylim=(0, None))
     if ax.get_legend_handles_labels()[0]:
         ax.legend()

@@ -30,7 +30,7 @@ _RULES = {
     "tr": "break-inside:avoid;background:none",
     "th": "font-weight:600;overflow-wrap:break-word;max-width:16em",
     "td": "overflow-wrap:normal",
-    ".range": "white-space:nowrap",
+    ".whole": "white-space:nowrap",
     ":is(th,td)": "padding:.25em 1.1em .25em 0;border-bottom:1px solid #e4e8ed;text-align:left;vertical-align:top",
     "figure": "margin:1em 0;break-inside:avoid",
     "figcaption": "margin-top:.3em",
@@ -40,6 +40,8 @@ _RULES = {
     "footer": "margin-top:2em",
 }
 _STYLE = "".join(f".jaxemu-report {selector}{{{rule}}}\n" for selector, rule in _RULES.items())
+_STYLE += "@media(max-width:30em){.jaxemu-report table{font-size:.75em}"
+_STYLE += ".jaxemu-report :is(th,td){padding-right:.5em}}\n"
 _PRINT = "@page{margin:16mm}@media print{.jaxemu-report{max-width:none;padding:0;font-size:10pt}"
 _PRINT += ".jaxemu-report .rows{overflow:visible}}"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -47,6 +49,8 @@ UNPRINTABLE = re.compile(
     "[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
 """Characters that XML forbids, or that would reverse the text after a name."""
+_UNBROKEN = re.compile(r"\([\d.]{1,8}–[\d.]{1,8}\)|(?<= )--[a-z]{1,12}")
+"""An interval or a flag, which must stay on one line."""
 
 
 def _text(text: str) -> str:
@@ -55,7 +59,9 @@ def _text(text: str) -> str:
 
 def _element(tag: str, text: str, attributes: str = "") -> str:
     # A notebook would typeset what stands between two dollar signs of one element.
-    return f"<{tag}{attributes}>{_text(text).replace('$', '<span>$</span>')}</{tag}>"
+    text = _text(text).replace("$", "<span>$</span>")
+    text = _UNBROKEN.sub(r'<span class="whole">\g<0></span>', text)
+    return f"<{tag}{attributes}>{text}</{tag}>"
 
 
 def _block(block: Block) -> str:
@@ -73,7 +79,6 @@ def _block(block: Block) -> str:
                 + "</tr>"
                 for name, *cells in rows
             )
-            body = re.sub(r"\([\d.]+–[\d.]+\)", r'<span class="range">\g<0></span>', body)
             head = head and f"<thead><tr>{head}</tr></thead>"
             return f'<div class="rows"><table>{head}<tbody>{body}</tbody></table></div>'
         case Pictures(panels, caption, small):

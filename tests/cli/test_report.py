@@ -35,6 +35,27 @@ def test_the_json_has_the_shares_and_the_probability_under_the_given_laws(comman
     assert found["probability"]["value"] == pytest.approx(0.4**2 / 2, rel=0.04)
 
 
+@pytest.mark.slow
+def test_several_outputs_are_matched_by_name_and_listed(command):
+    runs = pd.read_csv("test.csv")
+    runs["tilt"] = runs.sag - 2 * runs.b
+    model = je.fit_pce(runs[["a", "b"]][:100], runs[["tilt", "sag"]][:100], degree=1, q=1, terms=3)
+    je.save("two.jaxemu", model)
+    runs[100:].to_csv("test.csv", index=False)
+    line = "report two.jaxemu --laws laws.toml --test test.csv --below 0.4 --out r.json"
+    assert command(line)[0] == 0
+    found = json.loads(Path("r.json").read_text())
+    assert found["outputs"] == ["tilt", "sag"]
+    assert found["validation"]["rmse"] == pytest.approx([0.01, 0.01], rel=0.2)
+    assert found["sensitivity"]["a"]["total"] == pytest.approx([1, 0.5], abs=0.01)
+    assert found["probability"]["value"] == pytest.approx([0.4, 0.08], rel=0.04)
+
+    assert command(f"{line} --output sag")[0] == 0
+    one = json.loads(Path("r.json").read_text())
+    assert one["validation"]["rmse"] == found["validation"]["rmse"][1]
+    assert one["probability"]["value"] == found["probability"]["value"][1]
+
+
 def test_the_page_takes_a_title(command):
     assert command("report inputs.jaxemu --title 'Dam <2>' --out r.html")[0] == 0
     assert "<h1>Dam &lt;2&gt;</h1>" in Path("r.html").read_text("utf-8")

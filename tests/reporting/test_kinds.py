@@ -21,7 +21,6 @@ slow = pytest.mark.slow
         ("inputs", "The law of b"),
         ("law-gaussian", "Draws of two variables"),
         pytest.param("curves", "Bands as the inputs vary", marks=slow),
-        pytest.param("spectral", "Trajectories", marks=slow),
         pytest.param("kpca", FIELD, marks=slow),
         pytest.param("random-correlated", FIELD, marks=slow),
     ],
@@ -32,3 +31,11 @@ def test_a_saved_model_has_a_page(name, chart):
     assert f'alt="{chart}"' in page.to_html()
     assert not re.search(r"\bnan\b|leaves out", page.summary)
     assert {"validation", "sensitivity"} <= set(json.loads(json.dumps(page.to_dict(), allow_nan=False)))
+
+
+@slow
+def test_twenty_trajectories_leave_a_one_percent_chance_vague():
+    page = je.report(kept("spectral"), key=jax.random.key(0), threshold=4.0)
+    assert 'alt="Trajectories"' in page.to_html()
+    chance = page.to_dict()["probability"]
+    assert 2 * chance["lower"] < chance["value"] < chance["upper"] / 2

@@ -146,6 +146,14 @@ def test_runs_that_crashed_put_the_probability_in_question():
     assert f"left out {(y >= 4).sum()} missing results" in str(caught[0].message)
 
 
+@pytest.mark.filterwarnings("ignore::jaxemu.AccuracyWarning")
+def test_an_output_that_never_varies_does_not_exceed_its_own_value():
+    x, y = runs(0)
+    found = numbers(plane(x, 0 * y + 3), threshold=3.0)
+    assert found["probability"]["value"] == 0
+    assert "does not vary" in found["summary"]["Which inputs matter?"][0]
+
+
 def test_without_matplotlib_it_has_sentences_and_tables(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.warns(UserWarning, match="'plot' extra"):

@@ -2,13 +2,14 @@
 
 import argparse
 import math
+import os
 import re
 import sys
 import traceback
 from pathlib import Path
 
 from .harness import Row, Setting
-from .runner import JOBS, run
+from .runner import JOBS, machine, run
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
 COLUMNS = [
@@ -46,12 +47,22 @@ def line(name: str, row: Row) -> str:
     )
 
 
-def write(marker: str, header: list[str], lines: dict[str, list[str]]) -> None:
-    """Replace these jobs' rows in the page's table, and keep those of the jobs that did not run."""
+def write(marker: str, header: list[str], name: str, lines: list[str], where: str) -> None:
+    """Replace a job's rows in the page's table, and say below it where each job ran."""
     before, table, after = re.split(f"<!-- /?{marker} -->", PAGE.read_text("utf-8"))
-    kept = {name: [row for row in table.splitlines() if row.startswith(f"| `{name}`:")] for name in JOBS}
-    rows = "\n".join(header + [row for rows in (kept | lines).values() for row in rows])
-    PAGE.write_text(f"{before}<!-- {marker} -->\n{rows}\n<!-- /{marker} -->{after}", "utf-8")
+    rows = {job: [row for row in table.splitlines() if row.startswith(f"| `{job}`:")] for job in JOBS}
+    places = {
+        job: place
+        for place, jobs in re.findall(r"^Measured on (.+): (`.+`)\.$", table, re.MULTILINE)
+        for job in re.findall(r"`(\w+)`", jobs)
+    }
+    rows[name], places[name] = lines, where
+    parts = ["\n".join(header + [row for own in rows.values() for row in own])]
+    for place in sorted(set(places.values())):
+        if jobs := [f"`{job}`" for job in JOBS if rows[job] and places.get(job) == place]:
+            parts.append(f"Measured on {place}: {', '.join(jobs)}.")
+    table = "\n\n".join(parts)
+    PAGE.write_text(f"{before}<!-- {marker} -->\n{table}\n<!-- /{marker} -->{after}", "utf-8")
 
 
 def main() -> int:
@@ -67,8 +78,13 @@ def main() -> int:
     if unknown := set(options.jobs) - set(JOBS):
         parser.error(f"there is no job {unknown.pop()!r}")
 
+    # Some jobs start processes of their own, and the first to use a GPU would take most of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not options.quick:  # A cold time includes compiling.
+        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    where = machine()
     header, failed = ["| " + " | ".join(COLUMNS) + " |", "|---" * len(COLUMNS) + "|"], []
-    print(*header, sep="\n")
+    print(f"Measured on {where}.", "", *header, sep="\n")
     for name in options.jobs or JOBS:
         try:
             lines = [line(name, row) for row in run(name, Setting(options.quick, options.scale))]
@@ -78,7 +94,7 @@ def main() -> int:
             continue
         print("".join(f"{text}\n" for text in lines), end="", flush=True)
         if options.write:
-            write("table" if options.scale == 1 else "growth", header, {name: lines})
+            write("table" if options.scale == 1 else "growth", header, name, lines, where)
     if failed:
         print("These jobs failed:", ", ".join(failed), file=sys.stderr)
     return bool(failed)

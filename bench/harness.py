@@ -1,14 +1,18 @@
 """What a benchmark job uses: its setting, a timer, and the rows that it reports."""
 
 import dataclasses
+import multiprocessing
 import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+
+T = TypeVar("T")
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -46,6 +50,16 @@ class Row:
     theirs: Timing | None = None
     target: str = ""
     errors: str = ""
+
+
+def in_new_process(function: Callable[..., T], *arguments: object) -> T:
+    """`function(*arguments)` in float64, in a process that has compiled nothing."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _use_float64) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
 
 
 def timed(function: Callable[[], Any], *, repeats: int = 3) -> Timing:

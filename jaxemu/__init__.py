@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from ._analysis.sensitivity import sensitivity
     from ._analysis.validation import validate
     from ._errors import AccuracyWarning, InputError
+    from ._files.cache import keep_compiled_code
     from ._inputs.joint import Inputs
     from ._methods.auto import fit
     from ._methods.gp import fit_gp, fit_hetgp
@@ -69,6 +70,7 @@ __getattr__, __dir__ = _lazy_names(
         "._analysis.learning": ["active_learning"],
         "._analysis.sensitivity": ["sensitivity"],
         "._errors": ["AccuracyWarning", "InputError"],
+        "._files.cache": ["keep_compiled_code"],
         "._inputs.joint": ["Inputs"],
         "._model.field": ["RandomField"],
         "._model.report": ["Report"],
@@ -109,6 +111,7 @@ __all__ = [
     "fit_pce",
     "fit_spectral",
     "io",
+    "keep_compiled_code",
     "kl",
     "latent",
     "load",

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import glob
+import numbers
 import os
 import re
 import sys
@@ -12,32 +13,45 @@ from typing import TextIO
 
 from jaxemu._errors import InputError
 
-from .paths import PathLike, check_writable
+from .paths import PathLike, as_path, check_writable
 
 MAX_CACHE_BYTES = 2**30
+# JAX's entries and the command's draws. Nothing else in the folder is ours to delete.
+_ENTRY = r".*-[0-9a-f]{64}-cache|draws-[0-9a-f]{32}-[0-9a-f]{8}\.npy"
 # JAX warns of an entry that it cannot read or write, and goes on without it.
 _FAILURE = r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)'"
 
 
 def keep_compiled_code(folder: PathLike | None = None, *, limit: int = MAX_CACHE_BYTES) -> Path | None:
-    """Have JAX keep what it compiles in `folder`, and give the folder; `None` if none can be written.
+    """Keep what JAX compiles from now on in a folder, so that later processes load it. The command does the same.
 
-    The default is `jaxemu` in the user's cache folder. The entries that have lain unused the longest are deleted
-    until `limit` bytes are left, now and when Python exits. An entry that cannot be read is compiled anew and
-    replaced. If JAX has been given a folder already, and `folder` is `None`, it stays, at any size.
+    It applies to all JAX code in the process. An entry that cannot be read is compiled anew and replaced.
+
+    Args:
+        folder: By default the command's own, `jaxemu` in your cache folder. If JAX has been given a folder
+            already, the default is to leave that as it is, at any size. JAX runs the code that it finds there,
+            so name a folder that only you can write to.
+        limit: The entries that have lain unused the longest are deleted until this many bytes are left, now
+            and when Python exits.
+
+    Returns:
+        The folder, or `None` if the default one cannot be written.
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
+    if isinstance(limit, bool) or not isinstance(limit, numbers.Real) or not limit >= 0:
+        raise InputError(f"limit must be a number of bytes, zero or more, not {limit!r}")
     _replace_unreadable_entries()
-    if folder is None and jax.config.values["jax_compilation_cache_dir"] is not None:
+    if folder is not None:
+        path = _made(Path(os.path.expanduser(as_path(folder))))
+    elif jax.config.values["jax_compilation_cache_dir"] is not None:
         return cache_folder()
-    try:
-        path = Path(folder or _default_folder()).absolute()
-        path.mkdir(parents=True, exist_ok=True, mode=0o700)
-        check_writable(path, str(path))
-    except (OSError, RuntimeError, InputError):  # The cache only saves time, so do without it.
-        return None
+    else:
+        try:
+            path = _made(_default_folder())
+        except (RuntimeError, InputError):  # The cache only saves time, so do without it.
+            return None
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -55,6 +69,17 @@ def cache_folder() -> Path | None:
     return Path(name) if name and os.path.isdir(name) else None
 
 
+def _made(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError as error:
+        raise InputError(
+            f"cannot keep compiled code in {folder}: {error.strerror}; name another folder"
+        ) from error
+    check_writable(folder, "compiled code")
+    return folder.absolute()
+
+
 def _default_folder() -> Path:
     if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
         return Path(base, "jaxemu")
@@ -64,10 +89,7 @@ def _default_folder() -> Path:
 def _trim(folder: Path, limit: int) -> None:
     """JAX's own limit would list the whole folder at every write, and fails on entries written without it."""
     entries = []
-    for path in (
-        *folder.glob("*-cache"),
-        *folder.glob("draws-*.npy"),
-    ):  # Nothing else there is ours to delete.
+    for path in filter(lambda path: re.fullmatch(_ENTRY, path.name), folder.glob("*")):
         with contextlib.suppress(OSError):
             status = path.stat()
             entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))

@@ -5,6 +5,9 @@ import subprocess
 import sys
 import time
 
+import pytest
+
+import jaxemu as je
 from jaxemu._files.cache import _trim
 from jaxemu._files.paths import replacing
 
@@ -17,7 +20,7 @@ with replacing(sys.argv[1]) as scratch:
 """
 COMPILER = """
 import pathlib, sys, jax
-from jaxemu._files.cache import keep_compiled_code
+from jaxemu import keep_compiled_code
 
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
@@ -65,16 +68,25 @@ def test_another_machine_scratch_file_goes_once_it_is_old(tmp_path):
 
 
 def test_the_cache_drops_what_has_lain_unused_the_longest(tmp_path):
-    for name, (read, written) in {
-        "a-cache": (4, 1),
-        "b-cache": (2, 2),
-        "draws-c.npy": (3, 3),
-        "own": (0, 0),
-    }.items():
+    first, second, draws = f"a-{'0f' * 32}-cache", f"b-{'0f' * 32}-cache", f"draws-{'0f' * 16}-{'0f' * 4}.npy"
+    times = {first: (4, 1), second: (2, 2), draws: (3, 3), "own-cache": (0, 0), "draws-own.npy": (0, 0)}
+    for name, (read, written) in times.items():
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (read, written))
     _trim(tmp_path, 250)
-    assert sorted(os.listdir(tmp_path)) == ["a-cache", "draws-c.npy", "own"]
+    assert set(os.listdir(tmp_path)) == set(times) - {second}
+
+
+def test_a_cache_that_cannot_be_kept_as_asked_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    for arguments, message in [
+        ({"folder": tmp_path / "file"}, "cannot keep compiled code in .*file"),
+        ({"folder": True}, "not bool"),
+        ({"limit": "1 GiB"}, "limit must be a number of bytes"),
+        ({"limit": -1}, "limit must be a number of bytes"),
+    ]:
+        with pytest.raises(je.InputError, match=message):
+            je.keep_compiled_code(**arguments)
 
 
 def test_a_corrupt_entry_is_replaced_in_silence_and_the_limit_holds_at_exit(tmp_path):

@@ -73,7 +73,7 @@ def run(setting: Setting) -> Iterator[Row]:
 
     matrix = np.asfortranarray(np.asarray(covariance.matrix(x)) + NOISE * np.eye(size))
     floor = timed(lambda: lapack.dpotri(lapack.dpotrf(matrix, lower=1)[0], lower=1), repeats=7)
-    yield Row(name, ours, "LAPACK's potrf and potri", floor, "within 3× (0.33×)")
+    yield Row(name, ours, "LAPACK's potrf and potri", floor, "within 2.5× (0.4×)")
     for rival, build in {"scikit-learn": scikit_learn, "tinygp": tiny_gp, "GPJax": gp_jax}.items():
         theirs = timed(build(x, y))
         yield Row(name, ours, rival, theirs, "2.5×", f"their log likelihood {float(theirs.result[0]):.2f}")

@@ -4,8 +4,14 @@ import contextlib
 import functools
 import importlib
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+from .tracing import is_traced
+
+T = TypeVar("T")
 
 _lock = threading.Lock()
 _limit = contextlib.ExitStack()
@@ -41,3 +47,10 @@ def one_blas_thread() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _limit.close()
+
+
+def with_one_blas_thread(compute: Callable[[], T]) -> T:
+    """`compute()`, whose kernels run to their end inside `one_blas_thread`."""
+    with one_blas_thread():
+        result = compute()
+        return result if is_traced(result) else jax.block_until_ready(result)

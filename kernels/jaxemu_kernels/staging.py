@@ -155,6 +155,13 @@ def bucket(size: int, *, minimum: int = 8, steps: int = 4) -> int:
     return -(-size // step) * step
 
 
+def map_together(function: Callable[[PyTree], PyTree], rows: PyTree, *, most: int | None = None) -> PyTree:
+    """`lax.map`: a CPU takes the rows in turn, and another device at `most` so many at once."""
+    count = len(jax.tree.leaves(rows)[0])
+    batch = count if most is None else min(count, most)
+    return lax.map(function, rows, batch_size=None if on_cpu() or batch < 2 else batch)
+
+
 def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, *, size: int, axis: int = 0) -> PyTree:
     """`function(rows)` for a function that treats each row alone, computed `size` rows at a time.
 

@@ -94,6 +94,7 @@ def models():
         "gp": lambda: je.fit_gp(x, noisy, k.Matern(1.0), trend="linear", noise=True),
         "gp-fixed": lambda: je.fit_gp(x, smooth, k.Exponential(1.0), fixed=True),
         "gp-rotated": lambda: je.fit_gp(x, noisy, k.Spherical(1.0).rotated(20) + k.Nugget(0.1)),
+        "gp-neighbours": lambda: je.fit_gp(x, noisy, k.Matern(1.0), noise=True, neighbours=8),
         "hetgp-replicates": lambda: je.fit_hetgp(pd.concat([x[:12]] * 2, ignore_index=True), noisy),
         "hetgp": lambda: je.fit_hetgp(x, noisy, transform="log"),
         "hetgp-er-se": lambda: je.fit_hetgp(x, noisy, k.Matern(1.0), method="er-se"),

@@ -6,6 +6,7 @@ import math
 import warnings
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from jaxemu._methods.design.design import Design
 from jaxemu._methods.design.features import Features
 from jaxemu._methods.gp import GaussianProcess
 from jaxemu._methods.gp._families import FAMILIES
+from jaxemu._methods.gp._patches import scales_of
 from jaxemu._methods.gp._sequential import LeftOut
 from jaxemu._model.report import Report
 from jaxemu._model.training import held_out_of, training_of
@@ -40,7 +42,9 @@ def covariance_entries(
     The logarithm of an input is replaced by its tangent at the middle of the data.
     """
     posteriors, numbers = model._posteriors, np.equal(design.levels, 0)
-    scale, variance, unit = on_host((posteriors.scale, posteriors.prior.covariance.variance, model._unit))  # pyright: ignore[reportAttributeAccessIssue]
+    covariance = jax.tree.map(lambda leaf: leaf[0], on_host(posteriors.prior.covariance))
+    scale, unit = on_host((posteriors.scale, model._unit))
+    variance = sum(term.variance for term in scales_of(covariance) or [covariance])
     # The features are the numbers, and then one indicator for each level of each category.
     count, (knees, centre, rate) = numbers.sum(), on_host((features.knees, features.centre, features.rate))
     lengths = model.report.lengthscale / np.where(rate > 0, rate, 1)
@@ -70,18 +74,36 @@ def process_entries(process: Process, design: Design, y: np.ndarray) -> dict[str
     }
 
 
-def prior_covariances(report: Report, numbers: np.ndarray) -> list[Covariance]:
+def prior_covariances(report: Report, parts: tuple[Output, ...], numbers: np.ndarray) -> list[Covariance]:
     """Each output's, over the inputs that `numbers` marks, from the entries above."""
     found, lengths = [], np.atleast_2d(report.lengthscale)[:, numbers]
-    for name, own, sd in zip(
-        np.atleast_1d(report.covariance), lengths, np.ravel(report.prior_sd), strict=True
+    for part, name, own, sd in zip(
+        parts, np.atleast_1d(report.covariance), lengths, np.ravel(report.prior_sd), strict=True
     ):
-        family, variance = next(f for f in FAMILIES if f.name == name), max(sd**2, 1e-37)
-        smooth = math.isinf(family.nu)
-        found.append(
-            Gaussian(own, variance) if smooth else Matern(own, variance, family.nu, family.separable)
-        )
+        variance = max(sd**2, 1e-37)
+        if (family := next((f for f in FAMILIES if f.name == name), None)) is None:
+            assert isinstance(part.base, GaussianProcess)
+            found.append(_resized_scales(part.base, own, variance))
+        elif math.isinf(family.nu):
+            found.append(Gaussian(own, variance))
+        else:
+            found.append(Matern(own, variance, family.nu, family.separable))
     return found
+
+
+def _resized_scales(model: GaussianProcess, lengths: np.ndarray, variance: float) -> Covariance:
+    """The model's sum of several scales, with this variance, and these lengthscales in its leading term."""
+    terms = scales_of(model.prior_covariance)
+    factors, total = lengths / model.report.lengthscale[: len(lengths)], sum(term.variance for term in terms)
+    first, second, third = (
+        eqx.tree_at(
+            lambda k: (k.lengthscale, k.variance),
+            term,
+            (term.lengthscale[: len(lengths)] * factors, term.variance * variance / total),
+        )
+        for term in terms
+    )
+    return first + second + third
 
 
 def _as_base_input(part: Output, points: jax.Array) -> Data:

@@ -142,7 +142,7 @@ class Stack(Sequential):
         """
         if hasattr(self.report, "prior_sd"):
             numbers = ~np.isin(np.arange(self._columns.dimension), list(self._columns.categorical))
-            found = _kriging.prior_covariances(self.report, numbers)
+            found = _kriging.prior_covariances(self.report, self._parts, numbers)
         else:
             models = self.estimator if isinstance(self.estimator, tuple) else (self.estimator,)
             found = [model.prior_covariance for model in models]  # pyright: ignore[reportAttributeAccessIssue]

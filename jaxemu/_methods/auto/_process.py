@@ -22,8 +22,8 @@ from ._support import Cells, Support, warp_for
 
 SCREENING_SITES = 256
 """Scales and trends are compared on at most this many sites."""
-NOISY_SITES = 2048
-"""The process of a noisy simulator sees at most this many sites. The networks see all."""
+DENSE_SITES = 2048
+"""Above this many sites, the process of a noisy simulator takes the solver of neighbours."""
 EVIDENCE = 2.0
 """Nats of held-out log score by which a richer choice must beat a plainer one."""
 _LOG_REACH, _SHORT_REACH, _WIDE = 1e4, 2.0, 0.7
@@ -82,13 +82,14 @@ def _fit(
     *,
     others: bool = False,
 ) -> Process:
-    """Fit to `rows`, with `noise` "none", "constant" or "varying". With `others`, predict the rest as new runs."""
+    """Fit to `rows`, with `noise` "none", "constant" or "varying". With `others`, predict the rest too."""
     features, cells = design.features(choice.logs), Cells.of(y, support, choice.warp)
     x, numbers = np.asarray(features(design.points)), design.levels.count(0)
     trend = [i for i in range(numbers) if features.rate[i] > 0] if choice.trend else "constant"
     with as_member(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         if noise == "varying":
-            model = fit_hetgp(x[rows], cells.value[rows], trend=trend)
+            solver = "dense" if design.site.max() < DENSE_SITES else "neighbours"
+            model = fit_hetgp(x[rows], cells.value[rows], trend=trend, solver=solver)
         else:
             model = fit_gp(x[rows], cells.value[rows], trend=trend, noise=noise == "constant")
     left = left_out_runs(model)
@@ -97,7 +98,6 @@ def _fit(
     variance[rows] = own[rows] + left.epistemic[:, 0]
     if others and len(rest := np.setdiff1d(np.arange(len(y)), rows)):
         mean[rest], variance[rest] = model.mean(x[rest]), model.variance(x[rest])
-        own[rest] = 0 if noise == "none" else model.noise_variance(x[rest])
     rounding = float(np.finfo(float_type()).eps) * (np.abs(cells.value).max() or 1)
     variance = np.maximum(variance, rounding**2)
     logs = normal_log_mass(cells, mean, np.sqrt(variance))
@@ -107,9 +107,10 @@ def _fit(
 
 def _interpolates(process: Process, design: Design, y: np.ndarray, support: Support) -> bool:
     """Whether a process without noise passes through its runs. At a vast scale its jitter can stand in for noise."""
-    values = Cells.of(y, support, process.choice.warp).value
-    misfit = np.std(values - np.asarray(process.model.mean(process.features(design.points))))
-    return bool(misfit < max(0.3 * np.std(values - process.mean), 1e-3 * values.std()))
+    rows = _spread_rows(design, y, DENSE_SITES)
+    values = Cells.of(y, support, process.choice.warp).value[rows]
+    misfit = np.std(values - np.asarray(process.model.mean(process.features(design.points[rows]))))
+    return bool(misfit < max(0.3 * np.std(values - process.mean[rows]), 1e-3 * values.std()))
 
 
 def _calibrated(process: Process, design: Design, y: np.ndarray, support: Support) -> Process:
@@ -196,12 +197,10 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
     ):
         progress.step("testing for noise")
         exact, noisy, seen = attempt(best.choice, "none"), best, rows
-        if len(rows) < len(y) and exact.score > noisy.score - 5 * EVIDENCE:
-            exact, noisy, seen = (
-                attempt(best.choice, "none", every),
-                attempt(best.choice, "constant", every),
-                every,
-            )
+        for more in (_spread_rows(design, y, DENSE_SITES), every):
+            if len(seen) < len(more) and exact.score > noisy.score - 5 * EVIDENCE:
+                exact, noisy = (attempt(best.choice, noise, more) for noise in ("none", "constant"))
+                seen = more
         close = exact.score > noisy.score - 5 * EVIDENCE
         margin = EVIDENCE if noise_share(noisy, seen) > 0.5 else -EVIDENCE
         deterministic = not varies or (
@@ -213,9 +212,7 @@ def choose_process(design: Design, y: np.ndarray, support: Support, *, positive:
     if not deterministic:
         if best.choice.warp is not None and np.quantile(best.variance[rows], 0.9) > _WIDE**2:
             best = best._replace(choice=best.choice._replace(warp=warp_for(y, support, _SHORT_REACH)))
-        best = _fit(
-            design, y, support, best.choice, "varying", _spread_rows(design, y, NOISY_SITES), others=True
-        )
+        best = attempt(best.choice, "varying", every)
     elif varies:
         best = _calibrated(best, design, y, support)
     return Screening(best, deterministic, log_gain, deterministic or close)

@@ -24,12 +24,19 @@ _MEMBER = contextvars.ContextVar("member", default=False)
 
 @contextlib.contextmanager
 def as_member() -> Iterator[None]:
-    """Inside this, a fit checks only its own search. It is for a caller that models the law and the scales itself."""
+    """Inside this, a fit checks only its own search, and leaves out every site in turn, however many there are.
+
+    It is for a caller that models the law and the scales itself.
+    """
     token = _MEMBER.set(True)
     try:
         yield
     finally:
         _MEMBER.reset(token)
+
+
+def is_member() -> bool:
+    return _MEMBER.get()
 
 
 class LeftOutRuns(NamedTuple):
@@ -47,7 +54,7 @@ class LeftOutRuns(NamedTuple):
 
 def assumptions(training: Training, left: LeftOutRuns, error: Data, *, noisy: bool) -> list[Check]:
     """The checks of a fit whose relative leave-one-out error is `error`, `(k,)`."""
-    if _MEMBER.get():
+    if is_member():
         return []
     some = slice(None, None, -(-len(error) // _JUDGED_OUTPUTS))
     training, error = training._replace(values=training.values[:, some]), error[some]

@@ -9,7 +9,17 @@ import numpy as np
 
 from jaxemu._errors import InputError, check_limit
 from jaxemu._inputs.categories import encode, find_levels
-from jaxemu._inputs.checks import Names, Runs, as_array, as_runs, check_paired, column_label, column_names
+from jaxemu._inputs.checks import (
+    Names,
+    Runs,
+    as_array,
+    as_choice,
+    as_count,
+    as_runs,
+    check_paired,
+    column_label,
+    column_names,
+)
 from jaxemu._inputs.columns import Columns, find_column, span
 from jaxemu._inputs.standardise import standardise
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
@@ -19,10 +29,14 @@ from jaxemu.covariance._base import as_covariance
 
 from ._families import standardised
 from ._levels import Layout
+from ._neighbours import FEW, Counts
 from ._search import automatic
 from ._sites import Groups, Sites
+from ._solver import MAX_DENSE
 
 MAX_INPUTS = 1000
+MAX_NEIGHBOURS = 4096
+MAX_FACTOR_ENTRIES = 2**29
 
 Trend = str | Sequence[int | str] | np.ndarray
 Levels = dict[int, tuple[str, ...]]
@@ -48,6 +62,8 @@ class Training(NamedTuple):
     unit: Data
     trend: tuple[int, ...]
     covariance: Covariance
+    counts: Counts | None
+    """Of the neighbours' solver, or `None` for the dense one."""
 
     @property
     def layout(self) -> Layout | None:
@@ -57,6 +73,23 @@ class Training(NamedTuple):
     def sites(self, values: Data) -> Sites:
         """These `(runs, j)` values, summed up by site."""
         return self.groups.sites(self.points, values, self.weights)
+
+    def among(self, sites: np.ndarray | slice) -> "Training":
+        """The runs of these sites alone, which are numbered anew. Under a trace the others stay, as missing."""
+        if isinstance(sites, slice):
+            return self
+        numbers = np.full(self.groups.size, -1)
+        numbers[sites] = np.arange(len(sites))
+        site = self.groups.spread(numbers)
+        rows = slice(None) if is_traced(site) else np.flatnonzero(site >= 0)
+        kept = (site[rows] >= 0).astype(self.values.dtype)
+        return self._replace(
+            runs=self.runs._replace(x=self.runs.x[rows]),
+            points=self.points[rows],
+            groups=Groups(abs(site[rows]), len(sites)),
+            weights=self.weights[rows] * kept,
+            values=self.values[rows] * kept[:, None],
+        )
 
 
 def transformed(runs: Runs, transform: str | None, name: str = "y") -> tuple[Data, Data]:
@@ -92,14 +125,26 @@ def prepare(
     trend: Trend,
     *,
     fixed: bool = False,
+    solver: str = "auto",
+    neighbours: int | None = None,
+    separate: int = 1,
 ) -> Training:
-    """Standardise the runs and group them by site."""
+    """Standardise the runs, group them by site and choose the solver, for so many `separate` processes."""
+    as_choice(solver, "solver", ("auto", "dense", "neighbours"))
+    if neighbours is not None:
+        neighbours = as_count(neighbours, "neighbours")
+        check_limit(neighbours, MAX_NEIGHBOURS, "neighbours", "lower it, or use solver='dense'")
+        if solver == "dense":
+            raise InputError("neighbours applies to solver='neighbours' only; leave it out")
     x, dimension, (values, weights) = runs.x, runs.x.shape[1], transformed(runs, transform)
     check_limit(dimension, MAX_INPUTS, "the number of columns of x", "give one run a row, one input a column")
     linear = _trend_inputs(trend, runs.names, dimension)
     origin, scale, varies = span(x)
     points = namespace(x).where(varies[None, :], (x - origin[None, :]) / scale[None, :], 0)
-    groups, columns = Groups.of(points), Columns.of(origin, scale, runs.names, x).described(levels)
+    groups, columns = (
+        Groups.of(points, dense=solver == "dense"),
+        Columns.of(origin, scale, runs.names, x).described(levels),
+    )
     layout, active, sites = Layout.of(columns), varies.astype(points.dtype), None
     check_limit(len(layout.column), MAX_INPUTS, "the number of inputs and levels in x", "merge rare levels")
     if isinstance(points, np.ndarray):
@@ -115,10 +160,20 @@ def prepare(
     standard, centre, sd = standardise(values, xp.broadcast_to(weights[:, None] > 0, values.shape), axis=0)
     unit = xp.where(sd > 0, sd, xp.where(centre == 0, 1, xp.abs(centre)))
 
+    count = len(points) if is_traced(groups.site) else int(groups.site.max()) + 1
+    entries = separate * groups.size**2
+    if solver == "dense":
+        remedy = "fit the outputs in groups, or use solver='neighbours'"
+        check_limit(entries, MAX_FACTOR_ENTRIES, "outputs times sites squared", remedy)
+    dense = (
+        solver != "neighbours" and neighbours is None and count <= MAX_DENSE and entries <= MAX_FACTOR_ENTRIES
+    )
+    counts = None if dense else Counts() if neighbours is None else Counts(neighbours, max(neighbours, FEW))
+
     if covariance is None:
         if fixed:
             raise InputError("fixed=True holds the covariance as given, so it needs covariance=")
-        prior = automatic(len(layout.column))
+        prior = automatic(len(layout.column), groups.size, counts)
     else:
         prior = standardised(as_covariance(covariance, dimension), columns, fixed)
     features = layout.features(x, points, active)
@@ -135,6 +190,7 @@ def prepare(
         unit,
         terms,
         prior,
+        counts,
     )
 
 

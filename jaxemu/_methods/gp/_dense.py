@@ -5,6 +5,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxemu._saved import saved
@@ -12,14 +13,19 @@ from jaxemu.covariance import Covariance
 from jaxemu_kernels.gp import kriging
 
 from ._families import cross_matrix, matrix_and_pullback
-from ._solver import Likelihood, Prior, Solver, Surface, basis, jitter
+from ._solver import Likelihood, Predictor, Prior, Solver, Surface, basis, jitter
 
 
-def _assemble(matrix: jax.Array, diagonal: jax.Array, present: jax.Array) -> jax.Array:
+def assemble(matrix: jax.Array, diagonal: jax.Array, present: jax.Array) -> jax.Array:
     """`matrix + diag(diagonal)` with unit rows for the padding."""
     on_diagonal = jnp.eye(len(matrix), dtype=bool)
     added = jnp.where(on_diagonal, jnp.where(present > 0, diagonal, 1)[:, None], 0)
     return matrix * present[:, None] * present[None, :] + added
+
+
+def least_jitter(present: jax.Array) -> jax.Array:
+    """The search needs a margin for a smooth likelihood. In float64 one solve can do with less."""
+    return lax.stop_gradient(jitter(present)) / (30 if present.dtype == jnp.float64 else 1)
 
 
 def stable_cholesky(
@@ -28,17 +34,36 @@ def stable_cholesky(
     """The factor of `matrix + diag(diagonal)` with the least jitter that gives one, and that as a share of `unit`."""
 
     def fails(share: jax.Array) -> jax.Array:
-        trial = kriging.cholesky(lax.stop_gradient(_assemble(matrix, diagonal + share * unit, present)))
+        trial = kriging.cholesky(lax.stop_gradient(assemble(matrix, diagonal + share * unit, present)))
         return ~jnp.isfinite(trial[-1, -1]) & (share < 1e-3)
 
-    # The search needs a margin for a smooth likelihood. In float64 one solve can do with less.
-    least = lax.stop_gradient(jitter(present)) / (30 if present.dtype == jnp.float64 else 1)
-    share = lax.while_loop(fails, lambda share: 10 * share, least)
-    return kriging.cholesky(_assemble(matrix, diagonal + share * unit, present)), share
+    share = lax.while_loop(fails, lambda share: 10 * share, least_jitter(present))
+    return kriging.cholesky(assemble(matrix, diagonal + share * unit, present)), share
 
 
 def _solution(factor: jax.Array, prior: Prior, values: jax.Array) -> kriging.Solution:
     return kriging.solve(factor, basis(prior.points, prior.trend) * prior.present[:, None], values)
+
+
+def dense_likelihood(prior: Prior, values: jax.Array, noise: jax.Array) -> Likelihood:
+    """One evaluation for a search. `noise` includes the jitter."""
+    present = prior.present
+    matrix, pullback = matrix_and_pullback(prior.covariance, prior.points)
+    factor = kriging.cholesky(assemble(matrix, noise, present))
+    solution, inverse = _solution(factor, prior, values), kriging.inverse_lower(factor)
+
+    def linearise(precisions: jax.Array) -> Callable[[Covariance, jax.Array], jax.Array]:
+        weights = kriging.sensitivity(inverse, solution, precisions) * present[:, None] * present[None, :]
+        by_matrix = pullback(weights)
+        return lambda covariance, noise: by_matrix(covariance) + jnp.diagonal(weights) @ noise
+
+    return Likelihood(
+        kriging.log_determinant(factor) + kriging.log_determinant(solution.trend_factor),
+        solution.misfit,
+        *kriging.leave_one_out(jnp.diagonal(inverse), solution),
+        jnp.diagonal(inverse) @ present / present.sum(),
+        linearise,
+    )
 
 
 @saved("gp.posterior")
@@ -55,29 +80,10 @@ class Dense(Solver):
     scale: jax.Array  # pyright: ignore[reportIncompatibleVariableOverride]
 
     @classmethod
-    def likelihood(cls, prior: Prior, values: jax.Array, noise: jax.Array) -> Likelihood:
-        present = prior.present
-        matrix, pullback = matrix_and_pullback(prior.covariance, prior.points)
-        factor = kriging.cholesky(_assemble(matrix, noise, present))
-        solution, inverse = _solution(factor, prior, values), kriging.inverse_lower(factor)
-
-        def linearise(precisions: jax.Array) -> Callable[[Covariance, jax.Array], jax.Array]:
-            weights = kriging.sensitivity(inverse, solution, precisions) * present[:, None] * present[None, :]
-            by_matrix = pullback(weights)
-            return lambda covariance, noise: by_matrix(covariance) + jnp.diagonal(weights) @ noise
-
-        return Likelihood(
-            kriging.log_determinant(factor) + kriging.log_determinant(solution.trend_factor),
-            solution.misfit,
-            *kriging.leave_one_out(jnp.diagonal(inverse), solution),
-            jnp.diagonal(inverse) @ present / present.sum(),
-            linearise,
-        )
-
-    @classmethod
     def condition(
         cls, prior: Prior, values: jax.Array, noise: jax.Array, scale: jax.Array
     ) -> tuple[Self, jax.Array, jax.Array]:
+        """The posterior, the `(k,)` misfit, and the jitter that it took as a share of the variance."""
         covariance, trend, points, present = prior
         unit = covariance._diagonal(points) @ present / present.sum()
         factor, share = stable_cholesky(covariance._matrix(points, points), noise, present, unit)
@@ -95,6 +101,9 @@ class Dense(Solver):
         )
         return posterior, solution.misfit, share
 
+    def conditioned(self, prior: Prior, values: jax.Array, noise: jax.Array) -> Self:
+        return self.condition(prior, values, noise, self.scale)[0]
+
     @property
     def prior(self) -> Prior:
         return Prior(self.mean.covariance, self.mean.trend, self.mean.centres, self.present)
@@ -109,8 +118,9 @@ class Dense(Solver):
     def diagonal(self) -> tuple[jax.Array, jax.Array]:
         return (jnp.tril(self.factor) ** 2).sum(axis=1), jnp.diagonal(self.factor).min() ** 2
 
-    def solve(self, values: jax.Array) -> Surface:
+    def correction(self, draw: Predictor, noise: jax.Array, white: jax.Array, *, centred: bool) -> Surface:
         covariance, trend, points, present = prior = self._rounded()
+        values = (0 if centred else self.values) - draw(points) - noise
         solution = _solution(self.factor, prior, values * present[:, None])
         return Surface(covariance, points, solution.weights * present[:, None], solution.coefficients, trend)
 
@@ -136,6 +146,7 @@ class Dense(Solver):
         (explained, added), (explained2, added2) = self._whiten(points), self._whiten(others)
         return self.mean.covariance._matrix(points, others) - explained.T @ explained2 + added.T @ added2
 
-    def leave_one_out(self) -> tuple[jax.Array, jax.Array]:
+    def leave_one_out(self, sites: np.ndarray | slice = slice(None)) -> tuple[jax.Array, jax.Array]:
         solution = _solution(self.factor, self._rounded(), self.values)
-        return kriging.leave_one_out(kriging.inverse_diagonal(self.factor), solution)
+        residual, variance = kriging.leave_one_out(kriging.inverse_diagonal(self.factor), solution)
+        return residual[sites], variance[sites]

@@ -282,6 +282,10 @@ def _closed_form(covariance: Covariance) -> tuple[float, bool, float] | None:
 
 def cross_matrix(covariance: Covariance, points: jax.Array, centres: jax.Array) -> jax.Array:
     """The covariances of standardised points with the sites, by the route whose gradient is cheapest."""
+    if isinstance(covariance, Sum):
+        return cross_matrix(covariance.first, points, centres) + cross_matrix(
+            covariance.second, points, centres
+        )
     if not (isinstance(covariance, Stationary) and (form := _closed_form(covariance)) and form[0] > 1):
         return covariance._matrix(points, centres)
     nu, separable, rate = form
@@ -294,6 +298,14 @@ Pullback = Callable[[jax.Array], Callable[[Any], jax.Array]]
 
 def matrix_and_pullback(covariance: Covariance, points: jax.Array) -> tuple[jax.Array, Pullback]:
     """K, and a map from weights W to a cheap function of a covariance with the gradient of sum(W * K)."""
+    if isinstance(covariance, Sum):
+        first, second = (matrix_and_pullback(part, points) for part in (covariance.first, covariance.second))
+
+        def both(weights: jax.Array) -> Callable[[Sum], jax.Array]:
+            by_first, by_second = first[1](weights), second[1](weights)
+            return lambda k: by_first(k.first) + by_second(k.second)
+
+        return first[0] + second[0], both
     if isinstance(covariance, PowerExponential):
         return _power_and_pullback(covariance, points)
     if isinstance(covariance, Chosen):

@@ -37,6 +37,8 @@ def fit_gp(
     *,
     fixed: bool = False,
     tol: float | None = None,
+    solver: str = "auto",
+    neighbours: int | None = None,
 ) -> GaussianProcess:
     """Fit a Gaussian process with no noise, constant noise or known noise.
 
@@ -52,6 +54,9 @@ def fit_gp(
             each run's known variance; a new run then gets their mean.
         fixed: Use `covariance` exactly as given.
         tol: Stop when a step promises fewer nats than this.
+        solver: `"dense"` is exact and takes 10,000 sites. `"neighbours"` predicts from landmarks and near sites, in
+            time linear in the runs. `"auto"` takes the first where it can.
+        neighbours: How many near sites a prediction has. Left out, as many as help, up to 256.
 
     The trend and the scale are integrated out, so predictions are Student-t. With known noise or a fixed
     covariance they are normal. It warns where the runs' scatter is plainly not normal.
@@ -65,7 +70,9 @@ def fit_gp(
     runs, levels = read_runs(x, y)
     tol = tolerance(tol)
     check_limit(runs.y.size, MAX_VALUES, "the number of values in y", "fit the outputs in groups")
-    training = prepare(runs, levels, None, covariance, trend, fixed=fixed)
+    training = prepare(
+        runs, levels, None, covariance, trend, fixed=fixed, solver=solver, neighbours=neighbours
+    )
     known = not isinstance(noise, bool | np.bool_)
     if known or fixed:
         training = _on_one_scale(training, fixed)
@@ -91,13 +98,18 @@ def fit_gp(
         scale,
         layout=training.layout,
         caution=_caution(training, sites, named=covariance is not None),
+        counts=training.counts,
     )
     found = search(problem, tol)
     fit = fitted(problem, found, profiled)
     nugget = on_host(fit.nugget)
     fit = fit._replace(log_likelihood=on_host(fit.log_likelihood) + correction)
     part = Part(
-        fit, found, Noise(to_device(nugget * level), floor=fit.floor), nugget * on_host(shape), np.ones(())
+        fit,
+        found,
+        Noise(to_device(nugget * level), floor=fit.floor),
+        nugget * on_host(shape)[fit.posterior.judged],
+        np.ones(()),
     )
     kind = "known" if known else "constant" if noise else "none"
     dof = fit.dof if profiled else None

@@ -1,6 +1,7 @@
 """`fit_hetgp`: the published ways to learn varying noise, and the default that cross-validates its own."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 
 import equinox as eqx
@@ -17,14 +18,15 @@ from jaxemu._staging import progress
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
 from jaxemu._types import Flag, Numbers, PyTree
 from jaxemu.covariance import Covariance
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, map_together, on_cpu
 
 from ._build import Part, build, stack
 from ._data import Training, Trend, prepare, read_runs, tolerance
 from ._fit import without_copies
 from ._likelihood import Problem
 from ._model import GaussianProcess
-from ._noise import EVIDENCE, Learned, Noise, learn
+from ._neighbours import Counts, Neighbours, with_like_counts
+from ._noise import EVIDENCE, Learned, Noise, above, learn
 from ._posterior import Fitted, fitted
 from ._scatter import site_factors
 from ._search import Found, default_tolerance, refine, search
@@ -32,7 +34,8 @@ from ._sites import Sites
 from ._solver import Surface
 
 MAX_OUTPUTS = 256
-MAX_FACTOR_ENTRIES = 2**29
+_TOGETHER = 2**24
+"""The most entries in the covariance matrices of outputs that a GPU fits at once."""
 
 
 @refittable()
@@ -46,6 +49,8 @@ def fit_hetgp(
     *,
     iterations: int = 1,
     tol: float | None = None,
+    solver: str = "auto",
+    neighbours: int | None = None,
 ) -> GaussianProcess:
     """Fit a Gaussian process whose noise varies with the inputs, from runs with or without replicates.
 
@@ -62,6 +67,9 @@ def fit_hetgp(
             Yi and Taflanidis. `"homoscedastic"` fits constant noise.
         iterations: How often `"er-se"` takes its steps 2 and 3.
         tol: Stop each search when a step promises fewer nats than this.
+        solver: `"dense"` is exact and takes 10,000 sites. `"neighbours"` predicts from landmarks and near sites, in
+            time linear in the runs. `"auto"` takes the first where it can.
+        neighbours: How many near sites a prediction has. Left out, as many as help, up to 256.
 
     It warns where the runs' scatter is plainly not normal. The fit works under `jit`, `vmap` and `grad`.
 
@@ -80,8 +88,9 @@ def fit_hetgp(
     runs, levels = read_runs(x, y)
     outputs, remedy = runs.y[0].size, "fit the outputs in groups, or use fit_gp, where they share one factor"
     check_limit(outputs, MAX_OUTPUTS, "the number of columns of y", remedy)
-    training = prepare(runs, levels, transform, covariance, trend)
-    check_limit(outputs * training.groups.size**2, MAX_FACTOR_ENTRIES, "outputs times sites squared", remedy)
+    training = prepare(
+        runs, levels, transform, covariance, trend, solver=solver, neighbours=neighbours, separate=outputs
+    )
     site = training.groups.site
     replicated = len(site) if is_traced(site) else int((np.bincount(site) > 1).sum())
     if method == "pr-se" and replicated < 2:
@@ -90,22 +99,26 @@ def fit_hetgp(
             "repeat some rows of x, or use method='er-se' or 'auto', which need none"
         )
 
-    def one(column: Data) -> tuple[Part, jax.Array | None]:
+    def posed(column: Data) -> tuple[Problem, jax.Array]:
         sites, shape = without_copies(training.sites(column[:, None]), True)
-        problem = Problem(training.covariance, sites, shape, training.trend, layout=training.layout)
-        if method == "auto":
-            ends = to_device(namespace(column).stack([column.min(), column.max()]))
-            return _auto(problem, ends, tol, replicated=replicated > 0)
-        if method == "pr-se":
-            return _partial_replication(problem, tol), None
-        if method == "er-se":
-            return _enhanced_replication(problem, training, column, iterations, tol), None
-        return _final(problem, search(problem, tol), None, True), None
+        problem = Problem(
+            training.covariance, sites, shape, training.trend, layout=training.layout, counts=training.counts
+        )
+        return problem, to_device(namespace(column).stack([column.min(), column.max()]))
 
+    def one(column: Data) -> tuple[Part, jax.Array | None]:
+        if method == "er-se":
+            return _enhanced_replication(posed(column)[0], training, column, iterations, tol), None
+        return _solve(*posed(column), method, tol, replicated > 0)
+
+    together = _TOGETHER // training.groups.size**2
     if outputs > 1 and is_traced(training.values, training.points, training.covariance, results=True):
-        parts, gains = lax.map(one, to_device(training.values.T))
+        parts, gains = map_together(one, to_device(training.values.T), most=together)
+    elif min(outputs, together) > 1 and method != "er-se" and training.counts is None and not on_cpu():
+        problems = stack([posed(column) for column in training.values.T])
+        parts, gains = _solve_together(problems, method, tol, replicated > 0, together)
     else:
-        parts, gains = stack([one(training.values[:, i]) for i in range(outputs)])
+        parts, gains = stack(with_like_counts([one(training.values[:, i]) for i in range(outputs)]))
     entries: dict[str, PyTree] = {"method": method, "transform": transform}
     if gains is not None:
         gains, inflation = on_host((gains, parts.inflation))
@@ -117,6 +130,24 @@ def fit_hetgp(
     return build("Heteroscedastic Gaussian process", training, parts, entries, transform=transform)
 
 
+def _solve(
+    problem: Problem, ends: jax.Array, method: str, tol: float | None, replicated: bool
+) -> tuple[Part, jax.Array | None]:
+    """One output's fit, and the gain of varying noise if it was put to the test."""
+    if method == "auto":
+        return _auto(problem, ends, tol, replicated=replicated)
+    if method == "pr-se":
+        return _partial_replication(problem, tol), None
+    return _final(problem, search(problem, tol), None, True), None
+
+
+@kernel("method", "tol", "replicated", "most")
+def _solve_together(
+    posed: tuple[Problem, jax.Array], method: str, tol: float | None, replicated: bool, most: int
+) -> tuple[Part, jax.Array | None]:
+    return map_together(lambda own: _solve(*own, method, tol, replicated), posed, most=most)
+
+
 def _with_shape(problem: Problem, shape: jax.Array) -> Problem:
     return eqx.tree_at(lambda p: p.shape, problem, shape)
 
@@ -126,17 +157,25 @@ def _final(problem: Problem, found: Found, noise: Noise | None, converged: Flag)
     nugget, shape, searched, converged = on_host((fit.nugget, problem.shape, found.converged, converged))
     level = to_device(nugget * namespace(shape).where(shape.max() > 0, 1.0, 0.0))
     final = dataclasses.replace(noise or Noise(level), level=level, floor=fit.floor)
-    return Part(fit, found._replace(converged=searched & converged), final, nugget * shape, np.ones(()))
+    return Part(
+        fit,
+        found._replace(converged=searched & converged),
+        final,
+        nugget * shape[fit.posterior.judged],
+        np.ones(()),
+    )
 
 
 @kernel()
 def _normalised(problem: Problem, field: Fitted) -> tuple[Problem, Noise]:
     """The problem whose noise is the exponential of a secondary process, scaled to a mean of one."""
     sites, surface = problem.sites, field.posterior.mean
-    assert isinstance(surface, Surface)
-    level = jax.nn.logsumexp(surface(sites.points)[:, 0], b=sites.present / sites.present.sum())
-    noise = Noise(field.nugget, eqx.tree_at(lambda s: s.coefficients, surface, surface.coefficients - level))
-    return _with_shape(problem, problem.shape * noise.shape(sites.points)), noise
+    assert isinstance(surface, Surface | Neighbours)
+    logs = surface(sites.points)[:, 0]
+    level = jax.nn.logsumexp(logs, b=sites.present / sites.present.sum())
+    return _with_shape(problem, problem.shape * above(logs - level, 0)), Noise(
+        field.nugget, surface.shifted(-level)
+    )
 
 
 def _secondary(
@@ -154,6 +193,7 @@ def _secondary(
         (),
         least=least,
         layout=problem.layout,
+        counts=problem.counts,
     )
     found = search(logs, tol)
     return *_normalised(problem, fitted(logs, found)), found.converged
@@ -202,12 +242,25 @@ def _auto(
     first = fitted(problem, found)
     progress.step("fitting the noise")
     noise_tol = to_device(default_tolerance(problem) if tol is None else tol)
-    learned = learn(problem.sites, ends, first, first, noise_tol)
-    gain = learned.gain
+    if isinstance(own := first.posterior, Neighbours):  # The second fit is judged as the first was.
+        alike = dataclasses.replace(problem, counts=Counts(own.many, own.few))
+    else:
+        alike = problem
+
+    def noise_of(last: Fitted) -> Learned:
+        return learn(problem.sites, ends, first, last, noise_tol)
+
+    def fit_with(learned: Learned) -> Fitted:
+        return fitted(_adopt(alike, first, learned, learned.gain, replicated)[0], found)
+
     # Residuals under constant noise are too large where the noise is low, so the noise is learned twice.
-    if is_traced(gain) or on_host(gain) > EVIDENCE:
-        second = fitted(_adopt(problem, first, learned, gain, replicated)[0], found)
-        learned = _unless_worse(learn(problem.sites, ends, first, second, noise_tol), learned)
+    if is_traced(first, noise_tol, ends):  # A loop compiles it once, for the price of one idle fit.
+        both = lax.scan(lambda last, _: (fit_with(own := noise_of(last)), own), first, length=2)[1]
+        once, twice = (jax.tree.map(operator.itemgetter(turn), both) for turn in (0, 1))
+    else:
+        once = noise_of(first)
+        twice = noise_of(fit_with(once)) if on_host(once.gain) > EVIDENCE else once
+    learned, gain = _unless_worse(twice, once), once.gain
     varying, learned = _adopt(problem, first, learned, gain, replicated)
     part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
     fit, inflation, unseen = _calibrate(varying, first, part.fit, learned)
@@ -226,7 +279,7 @@ def _adopt(
 ) -> tuple[Problem, Learned]:
     """The problem with the learned noise if cross-validation prefers it, and else with constant noise.
 
-    Replicated sites may then depart from either.
+    Replicated sites may then depart from either, if all are judged.
     """
     better, sites = (gain > EVIDENCE) & (problem.shape > 0).any(), problem.sites
     noise = eqx.tree_at(
@@ -236,13 +289,14 @@ def _adopt(
     )
     shape, unseen = (jnp.where(better, value, 1) for value in (learned.shape, learned.unseen))
     converged = learned.converged | ~better
-    if replicated:
+    judged = first.posterior.judged
+    if replicated and isinstance(judged, slice):
         scatter = sites.scatter[:, 0] / (first.posterior.scale[0] * (first.nugget + first.floor))
         factors = site_factors(sites, scatter, shape, unseen, learned.least_at_sites)
         converged |= factors.elsewhere != 1  # The smooth function is then only a rough guide.
         noise = dataclasses.replace(noise, factors=factors)
         shape, unseen = shape * factors(sites.points), unseen * factors.elsewhere
-    shape, unseen = problem.shape * shape, problem.shape * unseen
+    shape, unseen = problem.shape * shape, problem.shape[judged] * unseen
     return _with_shape(problem, shape), Learned(noise, shape, unseen, gain, converged, learned.least_at_sites)
 
 
@@ -254,8 +308,8 @@ def _calibrate(
 
     Returns the fit at its new scale, the factor on the epistemic variance beyond it, and the left-out relative noise.
     """
-    sites, present, scale = problem.sites, problem.sites.present, fit.posterior.scale
-    unseen = learned.unseen
+    sites, scale = problem.sites.take(fit.posterior.judged), fit.posterior.scale
+    present, unseen = sites.present, learned.unseen
     counts, noise = jnp.maximum(sites.counts, 1), fit.nugget * unseen + fit.floor
     squares, scatter = fit.residual[:, 0] ** 2 / scale[0], sites.scatter[:, 0] / scale[0]
     repeats = sites.counts - present
@@ -272,6 +326,10 @@ def _calibrate(
         return logs + 0.7 * jnp.clip(jnp.linalg.solve(curvature, slope), -1, 1)
 
     epistemic_factor, noise_factor = jnp.exp(lax.fori_loop(0, 30, step, jnp.zeros(2, scale.dtype)))
+    # Where noise dominates, the mean's error is mostly the noise's doing, and no misfit of the covariance lessens it.
+    # A learned noise can take its place in the residuals, so that they ask for too small a factor.
+    noisy = present @ (noise / (noise + counts * fit.epistemic + 1e-30)) / present.sum()
+    epistemic_factor = jnp.maximum(epistemic_factor, noisy * noise_factor)
     # A lower bound on the noise is meant to exceed what the quiet runs show, so these must not scale it down again.
     learned_level = (
         first.posterior.scale[0] * (first.nugget + first.floor) / (scale[0] * (fit.nugget + fit.floor))
@@ -283,7 +341,7 @@ def _calibrate(
     optimism = 2 * (inputs + 2) / present.sum()  # Akaike's count, as a share of the variance.
     variance = epistemic_factor * fit.epistemic + noise_factor * noise / counts
     extra = optimism * present.sum() / (present @ (fit.epistemic / variance))
-    change = (sites.counts.sum() * jnp.log(noise_factor) + fit.dof * (1 / noise_factor - 1)) / 2
+    change = (problem.sites.counts.sum() * jnp.log(noise_factor) + fit.dof * (1 / noise_factor - 1)) / 2
     posterior = eqx.tree_at(lambda p: p.scale, fit.posterior, scale * noise_factor)
     fit = fit._replace(posterior=posterior, log_likelihood=fit.log_likelihood - change)
     # Below ten sites an input, the lengthscales overfit in a way that leaving one site out cannot show. Of many

@@ -11,11 +11,13 @@ import numpy as np
 
 from jaxemu.covariance import Covariance
 
-from ._dense import Dense
+from ._dense import dense_likelihood
 from ._families import pack, scaled, unpack
 from ._levels import Layout
+from ._neighbours import Counts
+from ._patches import patch_likelihood
 from ._sites import Sites
-from ._solver import Prior, Solver, basis, jitter
+from ._solver import Prior, basis, jitter
 
 
 class Problem(eqx.Module):
@@ -36,7 +38,10 @@ class Problem(eqx.Module):
     """Which features are the levels of one input, if any are."""
     caution: jax.Array | float = 1.0
     """From one, where a short lengthscale may be chance, to zero, where the lengthscales are to be estimated."""
-    solver: type[Solver] = eqx.field(static=True, default=Dense)
+    counts: Counts | None = eqx.field(static=True, default=None)
+    """Of the neighbours' solver, or `None` for the dense one."""
+    patched: bool = eqx.field(static=True, default=False)
+    """Whether the sites are those of `patch_sites`."""
 
     @property
     def profiled(self) -> bool:
@@ -123,7 +128,7 @@ def objective(position: jax.Array, problem: Problem) -> tuple[jax.Array, jax.Arr
     covariance, nugget = problem.at(position)
     noise, diagonal = run_noise(problem, covariance, nugget)
     prior = Prior(covariance, problem.trend, sites.points, present)
-    parts = problem.solver.likelihood(prior, sites.means, diagonal)
+    parts = (patch_likelihood if problem.patched else dense_likelihood)(prior, sites.means, diagonal)
 
     # Outputs are averaged, as they are seldom independent evidence. A constant one has no weight.
     varies = ((sites.means != 0) | (sites.scatter != 0)).any(axis=0) | (not problem.profiled)

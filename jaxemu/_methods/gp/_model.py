@@ -1,7 +1,9 @@
 """The fitted Gaussian process."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -22,19 +24,23 @@ from jaxemu._model.report import Report
 from jaxemu._model.training import extend
 from jaxemu._saved import saved
 from jaxemu._staging.padding import by_rows, small
+from jaxemu._staging.threads import with_one_blas_thread
 from jaxemu._staging.tracing import to_device
 from jaxemu._types import Distribution, Key, Numbers, PyTree, Shape
 from jaxemu.covariance import Covariance
 from jaxemu_kernels import safe
-from jaxemu_kernels.staging import kernel, map_blocks
+from jaxemu_kernels.staging import kernel, map_blocks, map_together
 
 from . import _mixing, _sequential
 from ._families import in_user_units, scaled
 from ._levels import Layout
+from ._neighbours import Neighbours
 from ._noise import Noise
 from ._paths import draw_errors, draw_path, white_size
 from ._sites import spread_subset
 from ._solver import Predictor, Solver
+
+T = TypeVar("T")
 
 _MAX_JOINT_ENTRIES = 2**26
 
@@ -71,16 +77,21 @@ class GaussianProcess(Sequential):
 
     @property
     def _block_size(self) -> int:
-        return min(max(2**20 // max(len(self._design), len(self._unit)), 256), 4096)
+        sites, most = (1, 2**14) if isinstance(self._posteriors, Neighbours) else (len(self._design), 4096)
+        return min(max(2**20 // max(sites, len(self._unit)), 256), most)
 
     @property
     def _layout(self) -> Layout:
         return Layout.of(self._columns)
 
+    def _at(self, method: str, x: "Numbers | None", *arguments: jax.Array, axis: int = 0) -> jax.Array:
+        compute = functools.partial(super()._at, method, x, *arguments, axis=axis)
+        return with_one_blas_thread(compute) if isinstance(self._posteriors, Neighbours) else compute()
+
     def _features(self, points: jax.Array) -> jax.Array:
         return jnp.asarray(self._layout.features(self._columns.restore(points), points, self._active))
 
-    def _each(self, function: Callable[[Solver, Noise, jax.Array], jax.Array]) -> jax.Array:
+    def _each(self, function: Callable[[Solver, Noise, jax.Array], T]) -> T:
         """`function` of each factorisation, with the outputs gathered on the last axis."""
         return _gathered(function, self._posteriors, self._noises, self._inflations)
 
@@ -107,10 +118,17 @@ class GaussianProcess(Sequential):
     def _epistemic_variance(self, points: jax.Array) -> jax.Array:
         return self._shaped(self._relative_epistemic(points) * self._unit[None, :] ** 2)
 
-    def _deviation(self, points: jax.Array) -> jax.Array:
-        return self._unit[None, :] * safe.sqrt(
-            self._relative_epistemic(points) + self._relative_noise(points)
-        )
+    def _normal(self, points: jax.Array) -> Scaled:
+        """`(n, k)` laws with the mean and the deviation of a new run, on the transformed scale."""
+
+        def moments(posterior: Solver, noise: Noise, inflation: jax.Array) -> tuple[jax.Array, jax.Array]:
+            mean, variance = posterior.predict(features)
+            variance = jnp.outer(inflation * variance + noise(features), posterior.scale)
+            return mean, variance + posterior.rounding()[None, :]
+
+        features, unit = self._features(points), self._unit[None, :]
+        mean, variance = self._each(moments)
+        return Scaled(self._centre[None, :] + unit * mean, unit * safe.sqrt(variance))
 
     def _scale_draws(self, key: jax.Array, shape: Shape) -> jax.Array:
         """Draws of the true deviation over the fitted one, which make a normal law Student's."""
@@ -130,7 +148,7 @@ class GaussianProcess(Sequential):
             posterior, inflation, white = part
             deviation = size * safe.sqrt(inflation * posterior.scale)
             # With the same key, outputs of like covariance have like waves, and so correlated errors.
-            return draw_path(posterior, keys[2], white * deviation[None, :], posterior.values)
+            return draw_path(posterior, keys[2], white * deviation[None, :])
 
         white = white.reshape(len(white), count, -1).swapaxes(0, 1)
         paths, spread = lax.map(one, (posteriors, self._inflations, white)), self._noises.spread
@@ -178,7 +196,8 @@ class GaussianProcess(Sequential):
         return self._transform is not None
 
     def _predictive(self, points: jax.Array) -> Predictive:
-        law = Scaled(self._shaped(self._location(points)), self._shaped(self._deviation(points)))
+        law = self._normal(points)
+        law = Scaled(self._shaped(law.location), self._shaped(law.scale))
         if self._dof is not None:
             dof = jnp.round(lax.stop_gradient(self._dof))
             law = Scaled(law.location, law.scale * jnp.sqrt((dof - 2) / dof), UnitStudent(dof))
@@ -228,7 +247,7 @@ class GaussianProcess(Sequential):
     def _log_prob(self, points: jax.Array, values: jax.Array) -> jax.Array:
         if self._mixing is None:
             return super()._log_prob(points, values)
-        outputs, law = len(self._unit), Scaled(self._location(points), self._deviation(points))
+        outputs, law = len(self._unit), self._normal(points)
         logs = jnp.zeros_like(values)
         if self._transform:
             logs = jnp.log(jnp.where(values > 0, values, 1))
@@ -363,11 +382,12 @@ class _Plausible(Emulator):
         return jax.vmap(whole_law(self, points, points.shape[:1]).at_score)(scores)
 
 
-def _gathered(function: Callable[..., jax.Array], *parts: PyTree) -> jax.Array:
+def _gathered(function: Callable[..., T], *parts: PyTree) -> T:
     """`function` of each factorisation's entry in `parts`, with the outputs gathered on the last axis."""
     if len(jax.tree.leaves(parts)[0]) == 1:
         return function(*jax.tree.map(lambda leaf: leaf[0], parts))
-    return jnp.moveaxis(lax.map(lambda part: function(*part)[..., 0], parts), 0, -1)
+    found = map_together(lambda part: function(*part), parts, most=16)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), found)
 
 
 @kernel("num")

@@ -18,8 +18,9 @@ from jaxemu._methods.optimise import at_minimum, by_autodiff, minimise
 from jaxemu._saved import saved
 from jaxemu.covariance import Matern
 from jaxemu_kernels.gp import correlation, kriging
-from jaxemu_kernels.staging import kernel
+from jaxemu_kernels.staging import kernel, map_blocks, map_together
 
+from ._neighbours import Neighbours
 from ._posterior import Fitted
 from ._scatter import SiteFactors, squared_distances
 from ._sites import Sites, spread_order, spread_subset
@@ -41,7 +42,7 @@ class Noise(eqx.Module):
     """A run's noise variance over its output's scale: `level` times the exponential of a surface."""
 
     level: jax.Array
-    surface: Surface | None = None
+    surface: Surface | Neighbours | None = None
     guide: Predictor | None = None
     """An earlier fit's mean, which is the surface's last input."""
     spread: jax.Array | None = None
@@ -61,16 +62,18 @@ class Noise(eqx.Module):
             points = jnp.concatenate([points, self.guide(points)], axis=1)
         exponent = self.surface(points)[:, 0]
         if self.spread is not None:
+            assert isinstance(self.surface, Surface)
             cross = self.surface.covariance._matrix(points, self.surface.centres)
             root = self.spread[:1] + cross @ self.spread[1:]
             exponent += (root**2).sum(axis=1) / 2 if white is None else root @ white
-        return factor * _above(exponent, 0 if self.least is None else self.least)
+        return factor * above(exponent, 0 if self.least is None else self.least)
 
     def __call__(self, points: jax.Array, white: jax.Array | None = None) -> jax.Array:
         return self.level * self.shape(points, white) + (0 if self.floor is None else self.floor)
 
 
-def _above(log_noise: jax.Array, least: jax.Array | float) -> jax.Array:
+def above(log_noise: jax.Array, least: jax.Array | float) -> jax.Array:
+    """The exponential, kept softly above `least`."""
     return jnp.sqrt(jnp.exp(2 * jnp.clip(log_noise, -30, 30)) + least**2)
 
 
@@ -149,7 +152,7 @@ class Learned(NamedTuple):
     shape: jax.Array
     """`(n,)` at the sites."""
     unseen: jax.Array
-    """`(n,)`: the same, had each site been left out."""
+    """The same at each judged site, had it been left out."""
     gain: jax.Array
     """Nats by which it predicts left-out sites better than constant noise."""
     converged: jax.Array
@@ -177,7 +180,7 @@ def _held_out(design: jax.Array, weights: jax.Array, evidence: _Evidence, fold: 
         fitted = lax.fori_loop(0, 24, step, weights)
         return (1 - kept) * ((design @ fitted)[:, 0] + ((design @ inverse.T) ** 2).sum(axis=1) / 2)
 
-    return lax.map(without, jnp.arange(_FOLDS, dtype=fold.dtype)).sum(axis=0)
+    return map_together(without, jnp.arange(_FOLDS, dtype=fold.dtype)).sum(axis=0)
 
 
 def _least(evidence: _Evidence, unseen: jax.Array) -> jax.Array:
@@ -186,7 +189,7 @@ def _least(evidence: _Evidence, unseen: jax.Array) -> jax.Array:
     Too low a bound costs far more than too high a one, so it is the largest that the held-out sites allow.
     """
     options = jnp.asarray(_LEASTS, unseen.dtype)
-    losses = jax.vmap(lambda least: evidence.loss(jnp.log(_above(unseen, least))).sum())(options)
+    losses = jax.vmap(lambda least: evidence.loss(jnp.log(above(unseen, least))).sum())(options)
     allowed = jnp.where(losses < losses.min() + EVIDENCE, options, 0).max()
     return jnp.where(losses[0] > losses.min() + EVIDENCE, allowed, 0)
 
@@ -207,17 +210,19 @@ def _least_of_two_humps(sites: Sites, ends: jax.Array, first: Fitted) -> jax.Arr
 
 
 @kernel()
-def learn(sites: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
+def learn(every: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.Array) -> Learned:
     """Fit the noise to the residuals of the `last` fit. The `first`, of constant noise, sets the units.
 
     `ends` holds the least and the greatest run.
     """
+    judged = last.posterior.judged
+    sites, known = every.take(judged), last.posterior.noise[judged]
     present, counts = sites.present, jnp.maximum(sites.counts, 1)
     unit = first.posterior.scale[0] * (first.nugget + first.floor)
     # A site's own run must not reach the input that predicts its noise.
     features = jnp.concatenate([sites.points, sites.means - last.residual], axis=1)
     index, real = spread_subset(sites.points, present, sites.means[:, 0], min(RANK, len(present)))
-    part = last.posterior.noise / (last.posterior.noise + last.epistemic)
+    part = known / (known + last.epistemic)
     evidence = _Evidence(
         features,
         features[index],
@@ -237,7 +242,7 @@ def learn(sites: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.A
     unseen = _held_out(design, weights, evidence, fold)
     at_sites = _least_of_two_humps(sites, ends, first)
     least = jnp.maximum(_least(evidence, lax.stop_gradient(unseen)), at_sites)
-    unseen = _above(unseen, least)
+    unseen = above(unseen, least)
     gain = (evidence.loss(0 * unseen) - evidence.loss(jnp.log(unseen))).sum()
 
     inputs = features.shape[1]
@@ -252,6 +257,8 @@ def learn(sites: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.A
     )
     offset = _LEVEL * kriging.solve_lower(posterior, jnp.eye(len(posterior), 1, dtype=real.dtype))[:, 0]
     noise = Noise(
-        first.nugget, surface, last.posterior.mean, jnp.concatenate([offset[None, :], spread]), least
+        first.nugget, surface, last.posterior.rough_mean(), jnp.concatenate([offset[None, :], spread]), least
     )
-    return Learned(noise, noise.shape(sites.points), unseen, gain, found.converged, at_sites)
+    return Learned(
+        noise, map_blocks(noise.shape, every.points, size=2**14), unseen, gain, found.converged, at_sites
+    )

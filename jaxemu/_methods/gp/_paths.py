@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxemu._errors import check_limit
 from jaxemu.covariance import Covariance, Nugget, PowerExponential
 from jaxemu.covariance._base import Constant, Product, Rotated, Sum
 from jaxemu.covariance._stationary import Stationary
@@ -24,6 +25,7 @@ from ._solver import Predictor, Solver, Surface
 
 WAVES = 512
 _ANCHORS = 1024
+_MOST_ANCHORED = 10_240
 _EXACT_POINTS = 2048
 
 
@@ -100,9 +102,12 @@ def _spectrum(
 
 def white_size(posterior: Solver) -> int:
     """How many normal numbers `draw_path` takes for each output."""
-    return len(posterior.present) + (
-        WAVES if _has_spectrum(posterior.prior.covariance) else len(posterior.present) + _ANCHORS
-    )
+    sites = len(posterior.present)
+    if _has_spectrum(posterior.prior.covariance):
+        return sites + posterior.free_terms + WAVES
+    remedy = "use a covariance from jaxemu.covariance in place of the plain function"
+    check_limit(sites, _MOST_ANCHORED, "the number of sites for drawing whole functions", remedy)
+    return 2 * sites + posterior.free_terms + _ANCHORS
 
 
 def _draw_prior(posterior: Solver, key: jax.Array, white: jax.Array) -> Predictor:
@@ -125,16 +130,17 @@ def _draw_prior(posterior: Solver, key: jax.Array, white: jax.Array) -> Predicto
     return Surface(covariance, points, weights, jnp.zeros_like(white[:1]), ())
 
 
-def draw_path(posterior: Solver, key: jax.Array, white: jax.Array, values: jax.Array) -> Path:
-    """`k` functions with the posterior's relative covariance, about the mean that `values` at the sites give.
+def draw_path(posterior: Solver, key: jax.Array, white: jax.Array, *, centred: bool = False) -> Path:
+    """`k` functions with the posterior's relative covariance, about its mean or, if `centred`, about zero.
 
     They are linear in `white`, `(white_size, k)` normal numbers, whose columns carry each function's deviation and
     their correlation.
     """
     covariance, _, sites, present = posterior.prior
-    prior = _draw_prior(posterior, key, white[len(sites) :])
+    at_sites, free, rest = jnp.split(white, [len(sites), len(sites) + posterior.free_terms])
+    prior = _draw_prior(posterior, key, rest)
     noise = safe.sqrt(jnp.round(present) * (posterior.diagonal()[0] - covariance._diagonal(sites)))
-    return Path(prior, posterior.solve(values - prior(sites) - noise[:, None] * white[: len(sites)]))
+    return Path(prior, posterior.correction(prior, noise[:, None] * at_sites, free, centred=centred))
 
 
 def draw_errors(posterior: Solver, key: jax.Array, points: jax.Array, num: int, width: int) -> jax.Array:
@@ -148,12 +154,12 @@ def draw_errors(posterior: Solver, key: jax.Array, points: jax.Array, num: int, 
         factor *= safe.sqrt(variance / (factor**2).sum(axis=1))[:, None]  # This takes the jitter out again.
         return jnp.einsum("pq,nqw->npw", factor, jax.random.normal(key, (num, len(points), width), dtype))
     # The draws of a batch share their frequencies, and so the cosines.
-    size = max(min(num // 64, 4096 // width), 1)
+    size = max(min(num // 64, 4096 // width, 2**26 // (width * len(posterior.present))), 1)
 
     def batch(key: jax.Array) -> jax.Array:
         first, second = jax.random.split(key)
         white = jax.random.normal(first, (white_size(posterior), size * width), dtype)
-        path = draw_path(posterior, second, white, jnp.zeros_like(posterior.values[:, :1]))
+        path = draw_path(posterior, second, white, centred=True)
         return map_blocks(path, points, size=1024).reshape(len(points), size, width).swapaxes(0, 1)
 
     return lax.map(batch, jax.random.split(key, -(-num // size))).reshape(-1, len(points), width)[:num]

@@ -1,5 +1,6 @@
 """The search for hyperparameters: several starts, then the other covariance families, then a polish."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,11 +11,16 @@ from jax import lax
 
 from jaxemu._methods.optimise import Minimum, at_minimum, minimise, select
 from jaxemu._staging import progress
+from jaxemu._staging.threads import with_one_blas_thread
 from jaxemu._staging.tracing import Data, float_type, is_traced, namespace, to_device
-from jaxemu_kernels.staging import kernel
+from jaxemu.covariance import Covariance
+from jaxemu_kernels.staging import kernel, on_cpu
 
 from ._families import FAMILIES, GAUSSIAN, Chosen, pack
 from ._likelihood import Problem, objective
+from ._local import metric
+from ._neighbours import Counts
+from ._patches import PATCH, PATCHES, patch_sites, scales_of, several_scales
 from ._sites import Sites, spread_subset
 from ._solver import jitter
 
@@ -26,6 +32,7 @@ TRAINING_SITES = 2048
 _SLOTS = len(FAMILIES) + 3
 _BUDGET = 400
 _ROUGH = 0.02
+_PATCH_TOLERANCE = 0.2
 _MARGIN = 1.0
 """Nats of leave-one-out score by which a family must beat the one that leads."""
 _STARTS = ((0.0, 0.0), (-1.6, -2.0), (1.0, 2.0))
@@ -51,6 +58,9 @@ class _Slot(NamedTuple):
     tol: Data | float
 
 
+_IDLE = _Slot(True, 0, 0, 0.0)
+
+
 def default_tolerance(problem: Problem) -> Data:
     """Small problems go to the limit of the arithmetic, so that their fit is a smooth function of the data."""
     counts = problem.sites.counts
@@ -69,39 +79,63 @@ def with_family(problem: Problem, family: jax.Array) -> Problem:
 
 @kernel()
 def _descend(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Found, jax.Array]:
-    """Run the slots in turn. Returns the leader, and where each family ended if the slots were a screening."""
+    """Run the slots. Returns the leader, and where each family ended if the slots were a screening.
+
+    Small problems would leave a GPU idle, so it runs all the cold slots at once, then the warm ones, then the last.
+    """
     problem, starts, slots = lax.stop_gradient((problem, starts, slots))
     # The Gaussian family is dropped where it is so near singular that rounding would shape the fit.
     conditioning_limit = jnp.minimum(1e8, 0.01 / jitter(problem.sites.present))
 
-    def run(carry: tuple, row: tuple[jax.Array, jax.Array]) -> tuple[tuple, jax.Array]:
-        (leader, leading, anchor, spent), (start, (warm, family, budget, tol)) = carry, row
-        resume = family < 0
-        start = jnp.where(resume, leader.position, start + warm * anchor)
-        family = jnp.where(resume, leading, family)
-        found = minimise(objective, with_family(problem, family), start, budget, tol)
+    def descend(carry: tuple, row: tuple[jax.Array, jax.Array]) -> tuple[Minimum, jax.Array]:
+        (leader, leading, anchor, _), (start, (warm, family, budget, tol)) = carry, row
+        start = jnp.where(family < 0, leader.position, start + warm * anchor)
+        family = jnp.where(family < 0, leading, family)
+        return minimise(objective, with_family(problem, family), start, budget, tol), family
+
+    def judge(carry: tuple, row: tuple[jax.Array, Minimum, jax.Array]) -> tuple[tuple, jax.Array]:
+        (leader, leading, anchor, spent), (slot, found, family) = carry, row
         sound = (family != GAUSSIAN) | (found.score[1] < conditioning_limit)
         better = jnp.where(
             family == leading,
-            resume | (found.value < leader.value - 0.1),
+            (slot[1] < 0) | (found.value < leader.value - 0.1),
             sound & (found.score[0] < leader.score[0] - _MARGIN),
         )
         better = jnp.isfinite(found.value) & (better | ~jnp.isfinite(leader.value))
         leader, leading = select(better, (found, family), (leader, leading))
-        anchor = jnp.where(warm > 0, anchor, leader.position)
+        anchor = jnp.where(slot[0] > 0, anchor, leader.position)
         return (leader, leading, anchor, spent + found.evaluations), found.position
+
+    def in_turn(carry: tuple, row: tuple[jax.Array, jax.Array]) -> tuple[tuple, jax.Array]:
+        return judge(carry, (row[1], *descend(carry, row)))
+
+    def together(carry: tuple, wave: jax.Array) -> tuple[tuple, jax.Array]:
+        own = (jnp.where(slots[:, 1] < 0, 2, slots[:, 0]) == wave)[:, None]
+        rows = jnp.where(own, slots, jnp.asarray(_IDLE, slots.dtype)[None, :])
+        carry, ends = lax.scan(judge, carry, (rows, *jax.vmap(descend, (None, 0))(carry, (starts, rows))))
+        return carry, jnp.where(own, ends, 0)
 
     far, none = jnp.full((), jnp.inf, starts.dtype), jnp.zeros((), jnp.int32)
     nobody = Minimum(starts[0], far, jnp.stack([far, far]), jnp.zeros((), bool), none)
-    (leader, family, anchor, spent), ends = lax.scan(
-        run, (nobody, slots[0, 1], starts[0], none), (starts, slots)
-    )
+    carry = (nobody, slots[0, 1], starts[0], none)
+    if len(problem.shape) > SCREENING_SITES or on_cpu():
+        carry, ends = lax.scan(in_turn, carry, (starts, slots))
+    else:
+        carry, ends = lax.scan(together, carry, jnp.arange(3, dtype=slots.dtype))
+        ends = ends.sum(axis=0)
+    leader, family, anchor, spent = carry
     others = ends[len(_STARTS) : len(_STARTS) + len(FAMILIES) - 1]
     return Found(leader.position, family, leader.converged, spent), jnp.concatenate([anchor[None], others])
 
 
+def _descended(problem: Problem, starts: jax.Array, slots: jax.Array) -> tuple[Found, jax.Array]:
+    if problem.patched:
+        return with_one_blas_thread(lambda: _descend(problem, starts, slots))
+    return _descend(problem, starts, slots)
+
+
 def _schedule(slots: list[_Slot]) -> jax.Array:
-    idle = [_Slot(True, 0, 0, 0.0)] * (_SLOTS - len(slots))
+    idle = [_IDLE] * (_SLOTS - len(slots))
     return to_device(namespace(slots).asarray(slots + idle, float_type()))
 
 
@@ -109,16 +143,20 @@ def _stack(rows: list[jax.Array]) -> jax.Array:
     return jnp.stack(rows + rows[-1:] * (_SLOTS - len(rows)))
 
 
+def _taken(problem: Problem, index: jax.Array, real: jax.Array) -> Problem:
+    kept = Sites(*(part * real.reshape(-1, *[1] * (part.ndim - 1)) for part in problem.sites.take(index)))
+    # The search is the same for both solvers, and so is its compiled code.
+    return dataclasses.replace(problem, sites=kept, shape=problem.shape[index], counts=None)
+
+
 @kernel("size")
 def _subset(problem: Problem, size: int) -> Problem:
     sites = problem.sites
-    index, real = spread_subset(sites.points, sites.present, sites.means.mean(axis=1), size)
-    kept = Sites(*(part[index] * real.reshape(-1, *[1] * (part.ndim - 1)) for part in sites))
-    return eqx.tree_at(lambda p: (p.sites, p.shape), problem, (kept, problem.shape[index]))
+    return _taken(problem, *spread_subset(sites.points, sites.present, sites.means.mean(axis=1), size))
 
 
 def _at_most(problem: Problem, size: int) -> Problem:
-    return _subset(problem, size) if len(problem.shape) > size else problem
+    return _subset(problem, size) if len(problem.shape) > size else dataclasses.replace(problem, counts=None)
 
 
 @kernel()
@@ -154,11 +192,13 @@ def _resume_plan(found: Found, slots: jax.Array) -> tuple[jax.Array, jax.Array]:
 def search(problem: Problem, tol: float | None) -> Found:
     """The best hyperparameters from scratch."""
     progress.step("searching for hyperparameters")
+    if _in_patches(len(problem.shape), problem.counts):
+        return _search_patches(problem, tol)
     problem = _at_most(problem, TRAINING_SITES)
     last = default_tolerance(problem) if tol is None else tol
     choosing = isinstance(problem.covariance, Chosen)
     screen = _at_most(problem, SCREENING_SITES)
-    small = screen is problem
+    small = len(problem.shape) <= SCREENING_SITES
     slots = [_Slot(False, 0, 100, _ROUGH)] * (len(_STARTS) + (not choosing))
     if choosing:
         slots += [_Slot(True, family, 100, _ROUGH) for family in range(1, len(FAMILIES))]
@@ -175,9 +215,11 @@ def search(problem: Problem, tol: float | None) -> Found:
 def refine(problem: Problem, found: Found, tol: float | None) -> Found:
     """The minimum nearest to that of a similar problem."""
     progress.step("refining the hyperparameters")
-    problem = _at_most(problem, TRAINING_SITES)
+    patched = _in_patches(len(problem.shape), problem.counts)
+    problem = _patches(problem, found.position) if patched else _at_most(problem, TRAINING_SITES)
+    tol = _PATCH_TOLERANCE if patched and tol is None else tol
     slots = [_Slot(False, 0, _BUDGET, default_tolerance(problem) if tol is None else tol)]
-    return _differentiable(problem, _descend(problem, *_resume_plan(found, _schedule(slots)))[0])
+    return _differentiable(problem, _descended(problem, *_resume_plan(found, _schedule(slots)))[0])
 
 
 def _differentiable(problem: Problem, found: Found) -> Found:
@@ -187,6 +229,46 @@ def _differentiable(problem: Problem, found: Found) -> Found:
     return found._replace(position=at_minimum(objective, with_family(problem, found.family), found.position))
 
 
-def automatic(dimension: int) -> Chosen:
-    """The covariance of a problem whose family is to be chosen."""
+def _in_patches(size: int, counts: Counts | None) -> bool:
+    """Whether the search over so many sites is on patches, and not on one subset."""
+    return counts is not None and size > max(TRAINING_SITES, counts.many or 0)
+
+
+def training_sites(size: int, counts: Counts | None) -> int | None:
+    """On how many of `size` sites the hyperparameters are fitted, if not on all."""
+    most = PATCHES * PATCH if _in_patches(size, counts) else TRAINING_SITES
+    return most if size > most else None
+
+
+@kernel()
+def _patches(problem: Problem, position: jax.Array | None) -> Problem:
+    """The problem on patches that are round in the lengthscales at `position`, or in the inputs as they are."""
+    sites, rates = problem.sites, jnp.ones_like(problem.sites.points[0])
+    if position is not None:
+        rates = metric(problem.at(position)[0], sites.points)
+    index = patch_sites(lax.stop_gradient(sites.points) * rates[None, :], sites.present)
+    return dataclasses.replace(_taken(problem, index, (index >= 0).astype(rates.dtype)), patched=True)
+
+
+@kernel()
+def _both_orders(problem: Problem) -> jax.Array:
+    """Starts for `several_scales`: as it is, and with the smoothest term the shortest, as in a fine ripple."""
+    values, noise = pack(problem.covariance)[0], problem.typical()[-1:]
+    return _stack(
+        [jnp.concatenate([*order, noise]) for order in (values, values[4:] + values[2:4] + values[:2])]
+    )
+
+
+def _search_patches(problem: Problem, tol: float | None) -> Found:
+    # Patches of the inputs as they are show which inputs matter, and the refinement's patches follow that.
+    starts, slots = _first_starts(problem), [_Slot(False, 0, 15, _PATCH_TOLERANCE)] * (len(_STARTS) + 1)
+    if scales_of(problem.covariance):
+        starts, slots = _both_orders(problem), slots[:2]
+    return refine(problem, _descended(_patches(problem, None), starts, _schedule(slots))[0], tol)
+
+
+def automatic(dimension: int, size: int, counts: Counts | None) -> Covariance:
+    """The covariance of a problem of `size` sites whose caller gave none."""
+    if _in_patches(size, counts):
+        return several_scales(dimension, size)
     return Chosen(to_device(np.ones(dimension)), to_device(1.0), to_device(0.0))

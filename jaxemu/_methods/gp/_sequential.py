@@ -16,6 +16,7 @@ from jaxemu._types import Numbers
 from jaxemu_kernels.staging import kernel
 
 from ._data import check_agreement, known_noise, transformed
+from ._dense import Dense
 from ._sites import Groups
 from ._solver import Solver
 
@@ -77,7 +78,7 @@ def _recondition(
 ) -> Solver:
     def one(part: tuple[Solver, jax.Array, jax.Array]) -> Solver:
         prior = part[0].prior._replace(points=points, present=present)
-        return part[0].condition(prior, part[1], part[2], part[0].scale)[0]
+        return part[0].conditioned(prior, part[1], part[2])
 
     return lax.map(one, (old, values, noise))
 
@@ -109,7 +110,7 @@ def update(
 
     # Old sites and new runs merge by their precisions. Each factorisation has its own.
     points = xp.concatenate([sites[0][rows], points])
-    groups = Groups.of(points)
+    groups = Groups.of(points, dense=isinstance(old, Dense))
     weight = xp.concatenate([present[0][rows].round(), seen])[:, None]
     noises = xp.concatenate([old_noise[:, rows], new_noise], axis=1).T
     values = xp.concatenate([old_values[:, rows].transpose(1, 0, 2).reshape(len(rows), -1), values])

@@ -11,7 +11,9 @@ from jaxemu._inputs.replicates import Replicates, site_numbers
 from jaxemu._staging.tracing import Data, is_traced, to_device
 from jaxemu_kernels.staging import bucket
 
-MAX_SITES = 10_000
+from ._solver import MAX_DENSE
+
+MAX_SITES = 2_000_000
 
 
 class Sites(NamedTuple):
@@ -31,27 +33,24 @@ class Sites(NamedTuple):
         """One for a real site and zero for padding."""
         return (self.counts > 0.5).astype(self.counts.dtype)
 
+    def take(self, sites: Data | slice) -> "Sites":
+        return Sites(*(part[sites] for part in self))
+
 
 class Groups(Replicates):
     """The site of each run, and the padded number of sites."""
 
     @classmethod
-    def of(cls, points: Data) -> "Groups":
-        """Group standardised points that agree to within rounding."""
-        remedy = "fit a subset, or round the inputs so that near runs become replicates"
-        if (
-            not is_traced(points) and len(points) > 4 * MAX_SITES
-        ):  # Sorting millions of rows would take seconds.
-            some = int(site_numbers(points[:: len(points) // (2 * MAX_SITES)]).max()) + 1
-            check_limit(some, MAX_SITES, "the number of distinct rows in just a part of x", remedy)
+    def of(cls, points: Data, *, dense: bool = False) -> "Groups":
+        """Group standardised points that agree to within rounding. The `dense` solver takes far fewer sites."""
+        limit = MAX_DENSE if dense else MAX_SITES
+        remedy = "fit with solver='neighbours'" if dense else "fit a subset"
+        if not is_traced(points) and len(points) > 2 * limit:  # Sorting millions of rows would take seconds.
+            some = int(site_numbers(points[:: len(points) // (2 * limit)]).max()) + 1
+            check_limit(some, limit, "the number of distinct rows in just a part of x", remedy)
         site, traced = site_numbers(points), is_traced(points)
         count = len(points) if traced else int(site.max()) + 1
-        check_limit(
-            count,
-            MAX_SITES,
-            "the number of traced rows of x" if traced else "the number of distinct rows of x",
-            remedy,
-        )
+        check_limit(count, limit, f"the number of {'traced' if traced else 'distinct'} rows of x", remedy)
         return cls(site, bucket(count, minimum=32, steps=2 if count <= 256 else 4 if count <= 1024 else 8))
 
     def sites(self, points: Data, values: Data, weights: Data | None = None) -> Sites:

@@ -5,6 +5,7 @@ standardised units, and relative to each output's `scale`. A padding site has ze
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -18,6 +19,9 @@ from jaxemu.covariance import Covariance
 
 from ._families import cross_matrix
 
+MAX_DENSE = 10_000
+"""The most sites that are factorised together."""
+
 Predictor = Callable[[jax.Array], jax.Array]
 """A pytree that maps `(m, d)` points to `(m, k)` values."""
 
@@ -30,7 +34,7 @@ def basis(points: jax.Array, trend: tuple[int, ...]) -> jax.Array:
 def jitter(present: jax.Array) -> jax.Array:
     """The share of the variance that is added to the diagonal, above the factorisation's rounding."""
     margin = 300 if present.dtype == jnp.float64 else 4
-    return margin * float(jnp.finfo(present.dtype).eps) * present.sum() ** 0.5
+    return margin * float(jnp.finfo(present.dtype).eps) * jnp.minimum(present.sum(), MAX_DENSE) ** 0.5
 
 
 @saved("gp.surface")
@@ -46,6 +50,10 @@ class Surface(eqx.Module):
     def __call__(self, points: jax.Array) -> jax.Array:
         cross = cross_matrix(self.covariance, points, self.centres)
         return basis(points, self.trend) @ self.coefficients + cross @ self.weights
+
+    def shifted(self, level: jax.Array) -> Self:
+        """The same with `level` added."""
+        return dataclasses.replace(self, coefficients=self.coefficients.at[0].add(level))
 
 
 class Prior(NamedTuple):
@@ -86,17 +94,9 @@ class Solver(eqx.Module):
     scale: eqx.AbstractVar[jax.Array]
     mean: eqx.AbstractVar[Predictor]
 
-    @classmethod
     @abc.abstractmethod
-    def likelihood(cls, prior: Prior, values: jax.Array, noise: jax.Array) -> Likelihood:
-        """One evaluation for a search. `noise` includes the jitter."""
-
-    @classmethod
-    @abc.abstractmethod
-    def condition(
-        cls, prior: Prior, values: jax.Array, noise: jax.Array, scale: jax.Array
-    ) -> tuple[Self, jax.Array, jax.Array]:
-        """The posterior, the `(k,)` misfit, and the jitter that it took as a share of the variance."""
+    def conditioned(self, prior: Prior, values: jax.Array, noise: jax.Array) -> Self:
+        """A posterior of the same kind and scale, given other sites."""
 
     @property
     @abc.abstractmethod
@@ -111,12 +111,32 @@ class Solver(eqx.Module):
         """The `(n,)` diagonal of C with its jitter, and the least variance of a site given those before it."""
 
     @abc.abstractmethod
-    def solve(self, values: jax.Array) -> Predictor:
-        """The mean that these `(n, j)` values at the sites would give."""
+    def correction(self, draw: Predictor, noise: jax.Array, white: jax.Array, *, centred: bool) -> Predictor:
+        """What makes a `draw` of the prior one of the posterior, or if `centred` one of the mean's error.
+
+        `noise` is a draw of that of the sites, and `white` holds `free_terms` more rows of normal numbers.
+        """
+
+    @property
+    def free_terms(self) -> int:
+        return 0
+
+    @property
+    def judged(self) -> np.ndarray | slice:
+        """The sites that a fit leaves out in turn, to judge itself and to learn the noise."""
+        return slice(None)
 
     @abc.abstractmethod
     def variance(self, points: jax.Array) -> jax.Array:
         """`(m,)` relative variances of the mean."""
+
+    def predict(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`mean` and `variance` together, which may share their work."""
+        return self.mean(points), self.variance(points)
+
+    def rough_mean(self) -> Predictor:
+        """About the mean, at a cost that allows asking for it at every site."""
+        return self.mean
 
     @abc.abstractmethod
     def rounding(self) -> jax.Array:
@@ -127,5 +147,5 @@ class Solver(eqx.Module):
         """`(m, l)` relative covariances of the mean."""
 
     @abc.abstractmethod
-    def leave_one_out(self) -> tuple[jax.Array, jax.Array]:
-        """`(n, k)` residuals of the sites' means, and their `(n,)` relative variances."""
+    def leave_one_out(self, sites: np.ndarray | slice = slice(None)) -> tuple[jax.Array, jax.Array]:
+        """`(n, k)` residuals of the means at these `sites`, and their `(n,)` relative variances."""

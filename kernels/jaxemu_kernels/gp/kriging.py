@@ -4,6 +4,8 @@ With C the covariance of the sites' means and F the trend's basis, all of these 
 P = C⁻¹ - C⁻¹F (FᵀC⁻¹F)⁻¹ FᵀC⁻¹. A padding site has a unit row in C and zeros in F and the means.
 """
 
+import functools
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,16 +13,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxemu_kernels.staging import on_cpu
 
-def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+
+def _each(function: Callable[..., Array], *matrices: Array) -> Array:
+    """`function` of each matrix in a batch, which a CPU takes in turn.
+
+    There a batched LAPACK call waits for the other threads, and a program hangs if every thread is in one.
+    """
+    if matrices[0].ndim == 2 or not on_cpu():
+        return function(*matrices)
+    return lax.map(lambda own: _each(function, *own), matrices)
+
+
+def cholesky(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """The lower factor of a symmetric matrix, or NaN if it has none."""
     # LAPACK wants columns first, which the transpose of a symmetric matrix gives without a copy.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return _each(lambda own: lax.linalg.cholesky(own.mT, symmetrize_input=False), matrix)
 
 
 def solve_lower(factor: Array, right: Array, *, transpose: bool = False) -> Array:
-    """L⁻¹ B, or L⁻ᵀ B."""
-    return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True, transpose_a=transpose)
+    """L⁻¹ B, or L⁻ᵀ B. Several factors stand for the blocks on L's diagonal."""
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose)
+    return _each(solve, factor, right.reshape(*factor.shape[:-1], right.shape[-1])).reshape(right.shape)
 
 
 def _edges(size: int) -> list[int]:
@@ -74,7 +89,7 @@ class Solution(NamedTuple):
     """The means' quadratic form in P."""
 
 
-def solve(factor: Float[Array, "n n"], basis: Float[Array, "n q"], means: Float[Array, "n k"]) -> Solution:
+def solve(factor: Array, basis: Float[Array, "n q"], means: Float[Array, "n k"]) -> Solution:
     """Fit the trend and the kriging weights. A column of `basis` that is all zero is ignored."""
     terms = basis.shape[1]
     white = solve_lower(factor, jnp.concatenate([basis, means], axis=1))
@@ -91,9 +106,9 @@ def solve(factor: Float[Array, "n n"], basis: Float[Array, "n q"], means: Float[
     return Solution(trend_factor, white_basis, back[:, :terms], coefficients, back[:, terms:], misfit)
 
 
-def log_determinant(factor: Float[Array, "n n"]) -> Float[Array, ""]:
+def log_determinant(factor: Array) -> Float[Array, ""]:
     """log det(L Lᵀ)."""
-    return 2 * jnp.log(jnp.diagonal(factor)).sum()
+    return 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum()
 
 
 def sensitivity(

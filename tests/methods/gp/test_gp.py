@@ -347,7 +347,7 @@ def test_two_runs_fit():
         (lambda: je.fit_gp(X, Y, trend="quadratic"), "trend must be"),
         (lambda: je.fit_gp(X, Y, trend=[2]), "no input"),
         (lambda: je.fit_gp(X, Y, fixed=True), "needs covariance"),
-        (lambda: je.fit_gp(np.arange(10_001), np.arange(10_001)), "over the limit"),
+        (lambda: je.fit_gp(np.arange(10_001), np.arange(10_001), solver="dense"), "over the limit"),
         (lambda: je.fit_gp(SITES, Y[:30], lambda a, b: 1 - 9 * abs(a - b).max()), "not positive definite"),
     ],
 )

@@ -157,7 +157,7 @@ def test_leave_one_out_equals_leaving_a_site_out():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: _search.automatic(2),
+        lambda: _search.automatic(2, 32, None),
         lambda: PowerExponential([1.0, 2.0]),
         lambda: Gaussian([1.0, 2.0]) + Matern([0.5, 0.5], nu=1.5),
     ],

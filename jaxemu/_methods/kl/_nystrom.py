@@ -1,5 +1,7 @@
 """Nyström's method: the eigenproblem on quadrature nodes, whose modes the covariance extends to any point."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jaxemu._errors import check_limit
 from jaxemu._methods.expansion.functions import look_up
 from jaxemu._methods.expansion.truncation import Expansion, padded, searched
 from jaxemu._saved import saved
+from jaxemu._staging.threads import one_blas_thread
 from jaxemu._staging.tracing import Data, on_host, to_device
 from jaxemu.covariance._base import Covariance
 from jaxemu_kernels import safe
@@ -127,8 +130,10 @@ def solve(
             "keep fewer, or use random_field",
         )
     dense = len(centres) <= MAX_DENSE
-    values, coefficients, table, *numbers = _solve(covariance, centres, shares, count, block, dense)
-    values, total, residual, lowest = on_host((values, *numbers))
+    # Lanczos' factorisations are small, and come between large products.
+    with contextlib.nullcontext() if block is None else one_blas_thread():
+        values, coefficients, table, *numbers = _solve(covariance, centres, shares, count, block, dense)
+        values, total, residual, lowest = on_host((values, *numbers))
     basis = Extension(covariance, centres, coefficients, table, dimension)
     usable = min(size, count if count == len(centres) else count - eigen.GUARD)
     route, slack = "dense" if dense else "matrix-free", eigen.RITZ_SLACK * residual

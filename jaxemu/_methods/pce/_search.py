@@ -158,7 +158,7 @@ def search(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits]
         pilots = curves.take(*curves.representatives(_PILOTS, counts >= np.median(counts)))
         trials, converged = _climb(space, pilots, sizes)
         tried = [sparse_fits(space, curves, fit.degree, fit.q, sizes.terms) for fit in _favourites(trials)]
-    errors = np.array([fit.path.error for fit in tried])
+    errors = np.array([fit.path.error * np.exp(_luck(fit, curves)) for fit in tried])
     # Of fits that are as good as each other, take the one from the smallest set.
     handicap = 1 + 1e-3 * np.log([len(fit.candidates) for fit in tried])
     return tried, np.argmin(errors * handicap[:, None], axis=0), converged
@@ -166,6 +166,16 @@ def search(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits]
 
 def _log_errors(fit: SparseFits) -> np.ndarray:
     return np.log(np.where(np.isfinite(fit.path.error), fit.path.error, 1).astype(float))
+
+
+def _luck(fit: SparseFits, curves: Curves) -> np.ndarray:
+    """An allowance, on the logarithm of each curve's error, for the luck of choosing k terms out of P.
+
+    Terms that are all noise remove about 2 k log(P / k) runs' worth of it, and half of that is allowed. With none, a
+    search of many noisy runs climbs to the largest sets. With few runs the choice is Blatman and Sudret's own.
+    """
+    runs, size = curves.rows.sum(axis=1), np.maximum(fit.path.size, 1)
+    return np.where(runs > _MOST_TERMS, size * np.log(len(fit.candidates) / size) / np.maximum(runs, 1), 0)
 
 
 def _climb(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits], bool]:
@@ -193,9 +203,10 @@ def _climb(space: Space, curves: Curves, sizes: Sizes) -> tuple[list[SparseFits]
                 if degree not in ready:
                     ready = _fits_from(space, curves, degree, q, sizes.terms, most)
                 tried[degree, size] = ready[degree]
-            history.append(float(_log_errors(tried[degree, size]).mean()))
+            errors = _log_errors(tried[degree, size])
+            history.append(float((errors + _luck(tried[degree, size], curves)).mean()))
             stale = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) - 0.02
-            if history[-1] < floor or (stale and (min(history) < np.log(0.5) or degree >= 8)):
+            if errors.mean() < floor or (stale and (min(history) < np.log(0.5) or degree >= 8)):
                 history += history[-1:] * 2
                 break
         # Cut off by a limit while the error was large and still halving?

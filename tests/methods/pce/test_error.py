@@ -131,3 +131,16 @@ def test_missing_values_and_replicates_give_the_same_model_under_jit(wide):
     with jax.enable_x64(wide):
         for inside, outside in zip(jax.jit(summary)(y), summary(y), strict=True):
             np.testing.assert_allclose(inside, outside, rtol=1e-8 if wide else 2e-3, atol=0 if wide else 1e-5)
+
+
+@pytest.mark.slow
+def test_many_noisy_runs_do_not_buy_terms_that_fit_by_luck():
+    rng = np.random.default_rng(0)
+    x, new = rng.uniform(-1, 1, (2, 600, 6))
+
+    def truth(x):
+        return np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2]
+
+    pce = je.fit_pce(x, truth(x) + 0.3 * rng.normal(size=600))
+    # Least squares on the four terms that matter would miss by 4 / 600 of the noise's variance.
+    assert np.mean((pce(new) - truth(new)) ** 2) < 20 / 600 * 0.3**2

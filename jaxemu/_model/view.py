@@ -221,7 +221,7 @@ class _Drawn(eqx.Module):
     new: list[jax.Array]
     places: tuple[int, ...] = eqx.field(static=True)
     """Where each of its leaves stands among the model's leaves followed by `new`."""
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)  # pyright: ignore[reportInvalidTypeForm]
 
 
 @kernel()

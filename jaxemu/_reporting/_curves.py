@@ -30,7 +30,7 @@ def describe(draft: Draft, view: View, laws: Inputs, shares: Sensitivity | None)
     region = drawable(Points(np.arange(1.0, size + 1)) if domain is None else domain)
     points = designs.sobol(draft.key, laws, num=1024 if size <= 2**14 else 128)
     runs = np.asarray(model.sample(draft.key, points, num=1), float).reshape(len(points), size)
-    names = () if shares is None else shares.names
+    names: list[str] = [] if shares is None else list(shares.names)
     parts = np.zeros((0, size)) if shares is None else np.asarray(shares.shapley, float).reshape(-1, size)
     order = np.argsort(-(parts @ runs.var(axis=0)), kind="stable")[:_MOST_INPUTS]
 

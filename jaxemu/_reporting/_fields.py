@@ -155,10 +155,11 @@ def _anywhere(draft: Draft, event: Event, label: str, extremes: np.ndarray, fail
     lower = betaincinv(count, total - count + 1, 0.05) if count else 0.0
     upper = betaincinv(count + 1, total - count, 0.95) if count < total else 1.0
     result, what = Chance(count / total, float(lower), float(upper)), f"{label} is {event} somewhere"
+    share = float(np.nanmean(failing))
     draft.answer(
         FAILURE,
         f"{result.in_words(what, 'draw')} This is from {counted(total, 'draw')} at {counted(len(failing), 'point')}; "
-        f"a finer mesh or more modes can raise it. On average, {percent(np.nanmean(failing))} of the points fail.",
+        f"a finer mesh or more modes can raise it. On average, {percent(share)} of the points fail.",
     )
     if count < 10:
         warn_accuracy(

@@ -1,7 +1,7 @@
 """Which of a model's outputs a page is about."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 from jaxemu._model.view import View
@@ -31,9 +31,8 @@ class Outputs(NamedTuple):
         if view.output_weights is not None or (
             not view.points_last and (len(shape) > 1 or count > _MOST_APART)
         ):
-            line = view.output_weights is None or (
-                len(shape) == 1 and view.model.output_domain.dimension == 1
-            )  # pyright: ignore[reportAttributeAccessIssue]
+            domain = getattr(view.model, "output_domain", None)
+            line = domain is None or (len(shape) == 1 and domain.dimension == 1)
             return cls(("the curve" if line else "the field",), (0,), True)
         return cls(labels[:_MOST_APART], tuple(range(count)[:_MOST_APART]), False)
 
@@ -45,9 +44,9 @@ class Outputs(NamedTuple):
         """For each output that has sentences and pictures: its position here, its place in the model, its label."""
         return zip(range(MOST_OUTPUTS), self.places, self.labels, strict=False)
 
-    def gathered(self, values: Sequence[T]) -> T | list[T]:
+    def gathered(self, values: Iterable[T]) -> T | list[T]:
         """One value for each output as the JSON has them: a list only if there are several."""
-        return list(values) if self.several else values[0]
+        return list(values) if self.several else next(iter(values))
 
     def heading(self, title: str, label: str) -> str:
         return f"{title}: {label}" if self.several else title

@@ -25,8 +25,10 @@ _TEST = (
 
 def add_runs(view: View, why: str, flag: str = "") -> str:
     """The advice to make more runs."""
-    if isinstance(view.model, RandomField):
+    if hasattr(view.model.report, "trajectories"):
         return f"Add trajectories {why}, and fit again."
+    if isinstance(view.model, RandomField):
+        return "Test the field on more measurements, spread further apart."
     how = f" The command jaxemu suggest{flag} (in Python, model.suggest) chooses them."
     return f"Add runs {why}, and fit again." + how * hasattr(view.model, "suggest")
 

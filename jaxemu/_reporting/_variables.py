@@ -66,10 +66,10 @@ def _dependence(correlation: np.ndarray, names: tuple[str, ...], of: str) -> str
 
 def describe(draft: Draft, law: Law | Inputs) -> tuple[str, str]:
     """Write the page, and give its subject and its subtitle."""
-    noise, known = normal_points(_DRAWS, law.dimension), isinstance(law, Inputs)
-    draws = np.asarray(law.from_normal(noise) if known else law.transform(noise), float)
-    names = law.names if known else tuple(f"z{i + 1}" for i in range(law.dimension))
-    levels = law.levels if known else (None,) * law.dimension
+    noise, known = normal_points(_DRAWS, law.dimension), law if isinstance(law, Inputs) else None
+    draws = np.asarray(law.from_normal(noise) if isinstance(law, Inputs) else law.transform(noise), float)
+    names = known.names if known else tuple(f"z{i + 1}" for i in range(law.dimension))
+    levels = known.levels if known else (None,) * law.dimension
     fit = getattr(law, "report", None)
     if isinstance(fit, Report) and not fit.converged:
         draft.verdict = Verdict("Do not rely on this law yet: its fit did not meet its own checks.", "bad")
@@ -88,7 +88,9 @@ def describe(draft: Draft, law: Law | Inputs) -> tuple[str, str]:
         draft.answer("How do the variables move together?", _dependence(correlation, names, "their ranks"))
     quantiles = np.quantile(draws, [0.05, 0.5, 0.95], axis=0).T
     rows = [(name, *_three(values)) for name, values in zip(names, quantiles, strict=True)]
-    draft.add("The variables", *table_of(law) if known else [Rows(("variable", "5%", "median", "95%"), rows)])
+    draft.add(
+        "The variables", *table_of(known) if known else [Rows(("variable", "5%", "median", "95%"), rows)]
+    )
 
     def label(ax: "Axes", *columns: int) -> None:
         for axis, i in zip((ax.xaxis, ax.yaxis), columns, strict=False):

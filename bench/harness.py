@@ -66,9 +66,9 @@ def timed(function: Callable[[], Any], *, repeats: int = 3) -> Timing:
     """Time `function` cold, and then warm `repeats` times. With no repeats the cold time stands for both."""
     spans: list[tuple[float, float]] = []
 
-    def listen(event: str, start: float, end: float, **_: Any) -> None:
+    def listen(event: str, start_time: float, end_time: float, **kwargs: str | int) -> None:
         if event.startswith("/jax/core/compile/"):
-            spans.append((start, end))
+            spans.append((start_time, end_time))
 
     def once() -> tuple[float, Any]:
         start = time.perf_counter()

@@ -53,7 +53,10 @@ class Embedding(eqx.Module):
                 raise InputError("distance is only for a model that was fitted with one; leave it out")
             rows = cells.read(fields)
             return by_points(
-                lambda both, own: _encode_fields(*both, own), (self, cells), rows, size=rows.shape[1]
+                lambda both, own: _encode_fields(both[0], both[1], own),
+                (self, cells),
+                rows,
+                size=rows.shape[1],
             )
         distance = self.distance if distance is None else distance
         if distance is None:

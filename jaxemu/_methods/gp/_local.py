@@ -153,7 +153,8 @@ class Split(eqx.Module):
 
     def batch(self, count: int) -> int:
         """How many sets of so many sites to factorise together. A CPU keeps them in its cache."""
-        return max((2**16 if on_cpu() else 2**25) // (max(count, 1) * (count + self.rank)), 1)
+        count = max(count, 32)
+        return max(2**21 // count**3 if on_cpu() else 2**25 // (count * (count + self.rank)), 1)
 
     def remainder(self, sites: jax.Array) -> tuple[jax.Array, jax.Array]:
         """For `(m, s)` sites, their terms, and the factors of their remainders' covariance with its noise."""

@@ -34,7 +34,8 @@ _SLACK = 1.005
 
 It is tight because neighbours also mend what a wrong covariance misses, which its own variances cannot show."""
 _PROBES = 256
-_JUDGED = 4096
+_JUDGED, _MOST_JUDGED = 4096, 16384
+_MOST_GUIDED = 2**17
 _BLOCK_LEAVES = 4
 _CHUNK_SITES = 2048
 _PAIR_WORK = 2**28
@@ -143,7 +144,8 @@ class Neighbours(Solver):
         size = self.present.shape[-1]
         if size <= max(_JUDGED, self.many):
             return slice(None)
-        return np.sort(np.random.default_rng(0).choice(size, max(_JUDGED, size // 16), replace=False))
+        count = min(max(_JUDGED, size // 16), _MOST_JUDGED, size)
+        return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
 
     @property
     def free_terms(self) -> int:
@@ -176,8 +178,11 @@ class Neighbours(Solver):
     def variance(self, points: jax.Array) -> jax.Array:
         return self.predict(points)[1]
 
-    def rough_mean(self) -> Self:
-        return self.using(min(self.many, self.few))
+    def guide(self, left_out: jax.Array) -> tuple[Self, jax.Array]:
+        if len(self.present) <= _MOST_GUIDED:
+            return self.using(min(self.many, self.few)), left_out
+        # The landmarks alone, on which one of so many runs has no weight.
+        return self.using(0), self.using(0)(self.split.points[self.judged])
 
     def shifted(self, level: jax.Array) -> Self:
         """The mean with `level` added."""

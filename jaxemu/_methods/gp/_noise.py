@@ -220,7 +220,8 @@ def learn(every: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.A
     present, counts = sites.present, jnp.maximum(sites.counts, 1)
     unit = first.posterior.scale[0] * (first.nugget + first.floor)
     # A site's own run must not reach the input that predicts its noise.
-    features = jnp.concatenate([sites.points, sites.means - last.residual], axis=1)
+    guide, level = last.posterior.guide(sites.means - last.residual)
+    features = jnp.concatenate([sites.points, level], axis=1)
     index, real = spread_subset(sites.points, present, sites.means[:, 0], min(RANK, len(present)))
     part = known / (known + last.epistemic)
     evidence = _Evidence(
@@ -256,9 +257,7 @@ def learn(every: Sites, ends: jax.Array, first: Fitted, last: Fitted, tol: jax.A
         (),
     )
     offset = _LEVEL * kriging.solve_lower(posterior, jnp.eye(len(posterior), 1, dtype=real.dtype))[:, 0]
-    noise = Noise(
-        first.nugget, surface, last.posterior.rough_mean(), jnp.concatenate([offset[None, :], spread]), least
-    )
+    noise = Noise(first.nugget, surface, guide, jnp.concatenate([offset[None, :], spread]), least)
     return Learned(
         noise, map_blocks(noise.shape, every.points, size=2**14), unseen, gain, found.converged, at_sites
     )

@@ -134,9 +134,12 @@ class Solver(eqx.Module):
         """`mean` and `variance` together, which may share their work."""
         return self.mean(points), self.variance(points)
 
-    def rough_mean(self) -> Predictor:
-        """About the mean, at a cost that allows asking for it at every site."""
-        return self.mean
+    def guide(self, left_out: jax.Array) -> tuple[Predictor, jax.Array]:
+        """About the mean, at a cost that allows asking for it at every site, and its values at the judged ones.
+
+        Those must not rest on a site's own runs, as the mean's values with each site `left_out` do not.
+        """
+        return self.mean, left_out
 
     @abc.abstractmethod
     def rounding(self) -> jax.Array:

@@ -152,7 +152,9 @@ def many_quantiles(field: "RandomField", points: jax.Array, levels: jax.Array, s
         found = map_blocks(lambda rows: _quantiles(sample, rows, levels), points, size=size, axis=1)
         return found.reshape(levels.shape + shape)
     padded = np.pad(on_host(points), ((0, -len(points) % size), (0, 0)), "edge")
-    parts = in_parallel(lambda rows: _quantiles(sample, rows, levels), np.split(padded, len(padded) // size))
+    parts = in_parallel(
+        lambda rows: _quantiles(sample, to_device(rows), levels), np.split(padded, len(padded) // size)
+    )
     return to_device(np.hstack(parts)[:, : len(points)].reshape(levels.shape + shape))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,15 @@ from jaxemu._methods.polynomial.basis import Basis, Space
 from jaxemu._methods.polynomial.curves import Curves
 from jaxemu._methods.polynomial.uncertainty import Estimate, assess, scattered, widened
 from jaxemu._staging.tracing import Data, namespace, to_device
-from jaxemu._types import PyTree
+from jaxemu._types import Flag, PyTree
 from jaxemu_kernels.polynomial.lars import Path
 from jaxemu_kernels.polynomial.regression import rounding_error
 from jaxemu_kernels.staging import bucket
 
 from ._folds import FEW_SITES, batch_of, held_out_residuals
 from ._search import Sizes, SparseFits, search, sparse_fits
+
+T = TypeVar("T")
 
 
 class Expansions(NamedTuple):
@@ -40,9 +42,11 @@ class Expansions(NamedTuple):
     """Under a trace, how many terms each output has room for."""
     prior: tuple[Data, Data] | None = None
     """Of a smooth expansion: `smoothing.Prior.root`, and each output's noise variance at the prior's unit scale."""
+    suits_design: Flag = True
+    """False if the terms were chosen for other points, and the present ones cannot tell them apart."""
 
 
-def each_output(function: Callable[..., Estimate], arrays: tuple[PyTree, ...], traced: bool) -> Estimate:
+def each_output(function: Callable[..., T], arrays: tuple[PyTree, ...], traced: bool) -> T:
     """`function` of each row of the `arrays`, of which the first holds the outputs' values."""
     if traced:
         # An output's design matrix seldom has more than a few hundred terms.
@@ -108,8 +112,8 @@ def fit_searching(space: Space, curves: Curves, sizes: Sizes) -> Expansions:
     )
 
 
-def _stacked(estimates: list[Estimate]) -> Estimate:
-    return Estimate(*map(np.stack, zip(*estimates, strict=True)))
+def _stacked(parts: list[T]) -> T:
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
 
 
 def smoothed(sparse: Expansions, curves: Curves, uneven: bool) -> Expansions:

@@ -16,7 +16,7 @@ from jaxemu._inputs.standardise import standardise
 from jaxemu._methods.polynomial.assumptions import contradictions, crossed, is_uneven
 from jaxemu._methods.polynomial.basis import Space
 from jaxemu._methods.polynomial.curves import Curves
-from jaxemu._methods.polynomial.reuse import check_inputs, check_like, space_like
+from jaxemu._methods.polynomial.reuse import check_inputs, check_like, space_like, suits
 from jaxemu._methods.polynomial.uncertainty import resolved
 from jaxemu._model.report import Check, judged
 from jaxemu._model.structure import explains_structure
@@ -148,9 +148,8 @@ def fit_pce(
         enough = xp.logical_or(
             fit.prior is not None, curves.rows[0].sum().astype(np.int32) > fit.counts.max()
         )
-        checks.append(
-            Check(enough, "there are no more sites than like has terms; add runs, or fit without like")
-        )
+        few = Check(enough, "there are no more sites than like has terms; add runs, or fit without like")
+        checks += [few, suits(fit.suits_design)]
     report = judged(
         "Polynomial chaos expansion",
         checks,

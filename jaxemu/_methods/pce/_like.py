@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxemu._methods.polynomial.basis import Basis, Space, design_matrix
 from jaxemu._methods.polynomial.curves import Curves
-from jaxemu._methods.polynomial.reuse import with_room
+from jaxemu._methods.polynomial.reuse import are_independent, with_room
 from jaxemu._methods.polynomial.uncertainty import Estimate, assess, probes, scattered, widened
 from jaxemu._staging.host import qr
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Flag
 from jaxemu_kernels.polynomial.regression import dependence, rounding_error
 
 from ._expansions import Expansions, each_output
@@ -54,19 +55,20 @@ def fit_like(space: Space, curves: Curves, like: PolynomialChaos) -> Expansions:
     counts = xp.where(own[:, :width] != 0, places[None], 0).max(axis=1) + 1
 
     if like._prior is None:
-        estimates = each_output(
-            lambda y, rows, terms, count: assess(
-                space, template, terms, places < count, curves.x[0], y, rows, None
-            ),
-            (curves.y, curves.rows, terms, counts),
-            traced,
-        )
+
+        def one(y: Data, rows: Data, terms: Data, count: Data) -> tuple[Estimate, Flag]:
+            used, points = places < count, curves.x[0]
+            independent = are_independent(design_matrix(template, terms, points), used, rows)
+            return assess(space, template, terms, used, points, y, rows, None), independent
+
+        estimates, independent = each_output(one, (curves.y, curves.rows, terms, counts), traced)
+        suited = namespace(independent).all(independent)
     else:
         template, (root, ratios) = (
             dataclasses.replace(template, exponents=to_device(terms[0])),
             on_host(like._prior),
         )
-        counts = np.full(outputs, width, np.int32)
+        counts, suited = np.full(outputs, width, np.int32), True
         estimates = each_output(
             lambda y, rows, ratio: _shrunk(space, template, root, ratio, curves.x[0], y, rows),
             (curves.y, curves.rows, ratios),
@@ -82,6 +84,7 @@ def fit_like(space: Space, curves: Curves, like: PolynomialChaos) -> Expansions:
         "sparse" if like._prior is None else "smooth",
         block=width if traced else None,
         prior=like._prior,
+        suits_design=suited,
     )
 
 

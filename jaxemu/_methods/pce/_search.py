@@ -145,7 +145,7 @@ def paths(space: Space, curves: Curves, sets: list[np.ndarray], terms: int | Non
     else:  # Parts of one size share their code.
         rows = np.split(np.arange(count), range(lanes, count, lanes))
         parts = in_parallel(run, [curves.take(part).padded(lanes, bucket(points)) for part in rows])
-        found = Path(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+        found = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
     return [Path(*(array[which, :count] for array in found)) for which in range(len(sets))]
 
 

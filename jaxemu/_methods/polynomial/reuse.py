@@ -12,7 +12,11 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.columns import Columns
 from jaxemu._inputs.joint import InputsLike, as_inputs
 from jaxemu._inputs.marginals import check_support
+from jaxemu._model.report import Check
+from jaxemu._staging.host import qr
 from jaxemu._staging.tracing import Data, is_traced, namespace, on_host, to_device
+from jaxemu._types import Flag
+from jaxemu_kernels.polynomial.regression import dependence
 
 from . import families
 from .basis import Basis, Space, count_levels
@@ -76,3 +80,20 @@ def with_room(space: Space, basis: Basis, size: int) -> Basis:
     terms = on_host(basis.exponents)
     terms = namespace(terms).pad(terms, ((0, size - len(terms)), (0, 0)))
     return dataclasses.replace(padded, exponents=to_device(terms), width=basis.width)
+
+
+def are_independent(psi: Data, used: Data, rows: Data) -> Flag:
+    """Whether the `used` terms of `(terms, n)` values differ on these `rows` by as much as a search asks."""
+    xp = namespace(psi, used, rows)
+    used = xp.asarray(used, psi.dtype)
+    design = xp.concatenate([psi.T * xp.asarray(rows, psi.dtype)[:, None] * used[None], xp.diag(1 - used)])
+    return (xp.diag(qr(design)[1]) ** 2 > dependence(to_device(0)) * (design**2).sum(axis=0)).all()
+
+
+def suits(design: Flag) -> Check:
+    """The check that the new points can fix the basis of `like`."""
+    return Check(
+        design,
+        "the basis of like was chosen for other points, and these cannot fix it, as when a category or a level of an "
+        "input is missing; add such runs, or fit without like",
+    )

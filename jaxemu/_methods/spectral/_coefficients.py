@@ -77,7 +77,7 @@ def errors_under(basis: Basis, terms: int, curves: Curves, populations: np.ndarr
         found = _in_blocks(lambda block: _errors(basis, block, used, priors), curves, basis.size).swapaxes(
             0, 1
         )
-    return found.reshape(len(populations), -1)[:, : len(curves.y)]
+    return np.asarray(found).reshape(len(populations), -1)[:, : len(curves.y)]
 
 
 def _iterations(size: int) -> int:

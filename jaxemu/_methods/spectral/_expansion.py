@@ -57,7 +57,7 @@ class Expansion(NamedTuple):
     functions: Data | None = None
     """`(functions, terms)`: the combinations of a smooth basis in which the trajectories were fitted."""
     suits_design: Flag = True
-    """False if these were chosen for points that are too unlike the present ones."""
+    """False if the basis was chosen for points that are too unlike the present ones."""
 
 
 def on_terms(

@@ -11,7 +11,7 @@ from jaxemu._inputs.checks import as_choice, as_count, as_fraction
 from jaxemu._inputs.joint import InputsLike
 from jaxemu._methods.pce import Sizes
 from jaxemu._methods.polynomial.assumptions import contradictions
-from jaxemu._methods.polynomial.reuse import check_inputs, check_like
+from jaxemu._methods.polynomial.reuse import check_inputs, check_like, suits
 from jaxemu._methods.polynomial.uncertainty import resolved
 from jaxemu._model.latent_law import Law, StandardNormal
 from jaxemu._model.report import Check, judged
@@ -137,8 +137,7 @@ def fit_spectral(
         check_structure(fit, curves),
     ]
     if like is not None:
-        reason = "the smooth basis of like was chosen for other points than these; fit without like"
-        checks.append(Check(fit.suits_design, reason))
+        checks.append(suits(fit.suits_design))
     report = judged(
         "Spectral emulator",
         checks,

@@ -100,3 +100,10 @@ def test_degrees_folds_and_outputs_are_batched_off_the_cpu():
         fits,
         reaches=["pce._search._paths", "pce._search.paths", "pce._search._fits_from", "pce._folds.batch_of"],
     )
+
+
+def test_runs_that_cannot_tell_the_terms_apart_are_reported(first):
+    x, y = runs(1, x=np.c_[np.linspace(-1, 1, 48), np.tile([-0.5, 0.5], 24)])
+    with pytest.warns(je.AccuracyWarning) as caught:
+        assert not je.fit_pce(x, y, like=first).report.converged
+    assert any("cannot fix it" in str(warning.message) for warning in caught)

@@ -110,3 +110,10 @@ def test_frames_are_read_as_like_read_them_and_the_fit_has_a_gradient():
     np.testing.assert_allclose(again.mean(frame), 2 * y.mean(axis=0), atol=1e-7)
     noisy = y + 0.05 * rng.normal(size=y.shape)
     assert_gradient(lambda y: je.fit_spectral(frame, y, like=pilot).variance(frame).sum(), noisy, rtol=1e-4)
+
+
+def test_points_that_cannot_tell_the_terms_apart_are_reported(first):
+    x = np.tile([-1.0, 0.0, 1.0], 8)
+    with pytest.warns(je.AccuracyWarning) as caught:
+        assert not je.fit_spectral(x, waves(1, x), like=first).report.converged
+    assert any("cannot fix it" in str(warning.message) for warning in caught)

@@ -30,9 +30,9 @@ class Curves(NamedTuple):
 
     @property
     def room(self) -> int:
-        """A padded number of points that nearby sizes share. It is coarser where compiling outlasts a fit."""
+        """A padded number of points that nearby sizes share. It is coarser where padding costs little."""
         points = self.y.shape[1]
-        return bucket(points, steps=2 if points <= 1024 and not is_traced(self, results=True) else 4)
+        return bucket(points, steps=2 if points <= 64 and not is_traced(self, results=True) else 4)
 
     def padded(self, size: int, length: int) -> "Curves":
         """With `size` curves of `length` points."""

@@ -11,6 +11,7 @@ from jaxemu._errors import InputError
 from jaxemu._inputs.checks import Names, as_array, column_names
 from jaxemu._inputs.columns import Columns, by_name, find_column
 from jaxemu._inputs.joint import Inputs, InputsLike, inputs_for, same_laws
+from jaxemu._staging.threads import one_blas_thread
 from jaxemu._staging.tracing import Data, is_traced, on_host
 from jaxemu._types import Numbers, Shape
 from jaxemu_kernels.staging import kernel
@@ -208,11 +209,31 @@ class View(eqx.Module):
         return values.reshape(-1, *shape)
 
 
-def map_keys(function: Callable[[jax.Array], Data], keys: jax.Array) -> Data:
-    """`lax.map` under a trace, and otherwise a loop that reuses the kernels in `function` and waits only once."""
+def shared_work(model: object) -> int:
+    """The cost of the work at one point that all its plausible simulators share, which its parts may declare.
+
+    The whole prediction of an ordinary model costs about 8.
+    """
+    parts = jax.tree.leaves(model, is_leaf=lambda node: hasattr(type(node), "shared_work"))
+    return sum(getattr(part, "shared_work", 0) for part in parts)
+
+
+def map_keys(function: Callable[[jax.Array], T], keys: jax.Array, model: object) -> T:
+    """`lax.map` under a trace, and otherwise a loop that reuses the kernels in `function` and waits only once.
+
+    `function` asks a plausible simulator of `model` about the same points for every key. Where the model has
+    `shared_work`, several keys are taken at once, so that it is done once for them.
+    """
     if is_traced(keys, results=True):
         return jax.lax.map(function, keys)
-    return np.stack(on_host([function(keys[i]) for i in range(len(keys))]))
+    if not shared_work(model):
+        results = on_host([function(keys[i]) for i in range(len(keys))])
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+    size = 8 if len(keys) <= 32 else 32
+    batches = np.resize(np.arange(len(keys)), (-(-len(keys) // size), size))
+    with one_blas_thread():
+        results = on_host([jax.vmap(function)(keys[batch]) for batch in batches])
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(keys)], *results)
 
 
 class _Drawn(eqx.Module):

@@ -46,7 +46,7 @@ def spreads(view: View, inputs: Inputs, places: tuple[int, ...], key: jax.Array)
     if view.uncertain:
         keys = jax.random.split(key, _DRAWS)
         drawn = np.asarray(
-            map_keys(lambda key: _runs(view.drawn(key), inputs, noise[0], columns), keys), float
+            map_keys(lambda key: _runs(view.drawn(key), inputs, noise[0], columns), keys, view), float
         )
     return [Spread(runs[:, k], drawn[..., k]) for k in range(len(places))]
 

@@ -12,7 +12,7 @@ from jaxemu._inputs.columns import find_column
 from jaxemu._inputs.copulas import VineCopula
 from jaxemu._inputs.joint import InputsLike
 from jaxemu._inputs.quasi import reversed_directions
-from jaxemu._model.view import View
+from jaxemu._model.view import View, map_keys, shared_work
 from jaxemu._staging.tracing import Data, is_traced, namespace, need_sizes, on_host, to_device
 from jaxemu._types import Key
 from jaxemu_kernels.staging import kernel
@@ -165,9 +165,17 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
     plan, response = jax.device_put((Plan(inputs, members, directions, key, steps, tied, rows), response))
     points = rows * REPLICATES
 
-    def blocks(start: int, stop: int, draw: jax.Array | None = None) -> Parts:
-        simulator = response.plausible(draw)
-        return sum_over(lambda block: sampled(plan, simulator, block), start, stop, traced)
+    best = response.plausible(None)
+
+    def blocks(start: int, stop: int, draws: jax.Array | None = None) -> Parts:
+        """Of the best estimate, or with a first axis of plausible simulators."""
+
+        def block(number: Data) -> Parts:
+            if draws is None:
+                return sampled(plan, best, number)
+            return map_keys(lambda draw: sampled(plan, response.plausible(draw), number), draws, response)
+
+        return sum_over(block, start, stop, traced)
 
     bias = spread = None
     if problem.uncertain:
@@ -178,7 +186,7 @@ def _from_samples(problem: Problem, members: np.ndarray, key: jax.Array, num: in
         count = -(-num // points)
         shares, error = jackknife(blocks(0, count))
     else:
-        cost = (8 if isinstance(response.source, View) else 1) + response.size / 4
+        cost = (8 if isinstance(response.source, View) else 1) + response.size / 4 + shared_work(response)
         cost += steps * (size**2 if isinstance(inputs.copula, VineCopula) else 1)
         most = min(2**27 / (calls * cost), 2**21) / points
         wanted = _TOLERANCE * (2 if steps else 1)
@@ -210,20 +218,13 @@ def _model_error(
 
     Those points add noise to the differences. The replicates measure it, and it is taken out of the spread.
     """
-
-    def all_draws(start: int, stop: int, draws: jax.Array) -> Parts:
-        if traced:
-            return jax.lax.map(lambda draw: blocks(start, stop, draw), draws)
-        each = [blocks(start, stop, draws[i]) for i in range(len(draws))]
-        return jax.tree.map(lambda *parts: np.stack(parts), *each)
-
     count = max(256 // points, 1)
-    best, drawn = blocks(0, count), all_draws(0, count, draws[:8])
+    best, drawn = blocks(0, count), blocks(0, count, draws[:8])
     # Eight will do where sampling is the larger error, and half of the rest where each is dear.
     slight = not traced and (left_out(drawn)[:, 0] - left_out(best)[:1]).std(axis=0).max() < _TOLERANCE
     draws = draws[: 8 if slight else None if calls <= 32 else len(draws) // 2]
     if not slight:
-        more = all_draws(0, count, draws[8:])
+        more = blocks(0, count, draws[8:])
         drawn = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), drawn, more)
     while True:
         moves = left_out(drawn) - left_out(best)[None]
@@ -237,7 +238,7 @@ def _model_error(
             return whole.mean(axis=0), spread
         best, drawn = (
             add(best, blocks(count, 2 * count), 0.5),
-            add(drawn, all_draws(count, 2 * count, draws), 0.5),
+            add(drawn, blocks(count, 2 * count, draws), 0.5),
         )
         count *= 2
 

@@ -62,7 +62,7 @@ def main_effects(
     half_width = np.zeros_like(values)
     if problem.uncertain:
         keys = jax.random.split(key, _DRAWS)
-        drawn = map_keys(lambda draw: _means(response.plausible(draw), *shared, _DRAW_ROWS), keys)
+        drawn = map_keys(lambda draw: _means(response.plausible(draw), *shared, _DRAW_ROWS), keys, response)
         moves = np.array(drawn, float)[:, 1] - best
         square, noise = (moves.mean(axis=3) ** 2).mean(axis=0), (moves.std(axis=3) ** 2).mean(axis=(0, 2))
         half_width = 1.645 * problem.inflation * np.sqrt(np.maximum(square - noise[:, None], square / 4))

@@ -144,9 +144,12 @@ class Output(eqx.Module):
             return self.combined(points, own, None)
         assert self.level is not None
         location, variance = own.mean(), own.variance()
-        best = self._base_law(self.best or self.base._plausible(None), points)
-        excess = jnp.maximum(safe.divide(variance, best.variance()) - 1 - self.level[2], 0)
-        guide = Guide(best.mean(), location, safe.sqrt(variance), excess if self.best is None else 0 * excess)
+        if self.best is None:
+            noise = self._base_law(self.base._plausible(None), points).variance()
+            mean, excess = location, jnp.maximum(safe.divide(variance, noise) - 1 - self.level[2], 0)
+        else:
+            mean, excess = self._base_law(self.best, points).mean(), jnp.zeros_like(variance)
+        guide = Guide(mean, location, safe.sqrt(variance), excess)
         return self.combined(points, own, guide)
 
     def _components(self, ensemble: Ensemble, points: jax.Array, guide: Guide | None) -> Components:
@@ -196,7 +199,7 @@ class Output(eqx.Module):
             )
         best = self.base._plausible(None)
         if key is None:
-            return dataclasses.replace(self, base=best, best=best)
+            return dataclasses.replace(self, base=best)
         path, pick = jax.random.split(key)
         fold = jax.random.randint(pick, (1,), 0, FOLDS)
         ensembles = tuple(

@@ -148,6 +148,11 @@ class Neighbours(Solver):
         return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
 
     @property
+    def shared_work(self) -> int:
+        """Nearly all of a prediction's work is in its weights, which are the same for every draw."""
+        return 8 * self.many
+
+    @property
     def free_terms(self) -> int:
         return self.root.shape[-1]
 

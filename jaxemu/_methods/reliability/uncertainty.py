@@ -55,7 +55,7 @@ def uncertainty(
     def one(key: jax.Array) -> jax.Array:
         return _weighted_sum(response.plausible(key), sample.noise, sample.weights, thresholds)
 
-    draws = map_keys(one, sample.keys)
+    draws = map_keys(one, sample.keys, response)
     draws = namespace(draws).sort(draws, axis=0) * on_host(sample.correction)[None]
     return Uncertainty(to_device(draws[_RANK - 1]), to_device(draws[-_RANK]), *outside)
 

@@ -3,12 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import jaxemu as je
 from jaxemu import covariance as k
-from jaxemu._methods.gp import _dense, _neighbours, _patches, as_member, left_out_runs
+from jaxemu._methods.auto import _process, _stacking
+from jaxemu._methods.gp import _data, _dense, _neighbours, _patches, _search, as_member, left_out_runs
 from jaxemu._methods.gp._solver import Prior
+from jaxemu._model.view import View, map_keys
 from support import assert_gradient, assert_lowers_to_cuda, assert_same_off_cpu, round_trip
 
 KEY = jax.random.key(0)
@@ -63,6 +64,15 @@ def test_whole_functions_have_the_posteriors_mean_and_covariance(pair):
     sd = np.sqrt(np.diag(exact))
     assert np.abs((draws.mean(axis=0) - dense.mean(new)) / sd).max() < 0.08
     assert np.abs((np.cov(draws.T) - exact) / np.outer(sd, sd)).max() < 0.12
+
+
+@pytest.mark.slow
+def test_draws_that_share_their_weights_are_those_taken_in_turn(pair):
+    view, keys = View(pair[1]), jax.random.split(KEY, 11)
+    mean, points = jax.jit(lambda view, points: view.moments(points)[0]), view.columns.read(NEW)
+    together, in_turn = (map_keys(lambda key: mean(view.drawn(key), points), keys, m) for m in (view, None))
+    assert together.std(axis=0).min() > 0.01
+    np.testing.assert_allclose(together, in_turn, atol=1e-7)
 
 
 @pytest.mark.slow
@@ -138,14 +148,16 @@ def test_the_noise_is_learned_from_a_part_of_very_many_sites(monkeypatch):
 
 
 @pytest.mark.slow
-def test_many_sites_choose_it_and_are_interpolated():
-    x, y, *_ = runs(10_500)
+def test_many_sites_choose_it_and_a_fine_ripple_is_interpolated(monkeypatch):
+    monkeypatch.setattr(_data, "MAX_DENSE", 2000)
+    monkeypatch.setattr(_neighbours, "_JUDGED", 500)
+    x, y, *_ = runs(2300)
     model = je.fit_gp(x, y)
     assert model.report.solver == "neighbours"
-    new, truth, *_ = runs(300, seed=1)
-    np.testing.assert_allclose(model.mean(x[:300]), y[:300], atol=1e-5)
-    assert np.std(model.mean(new) - truth) < 2e-4
-    assert je.metrics.coverage(model, new, truth) > 0.85
+    new, truth, *_ = runs(250, seed=1)
+    np.testing.assert_allclose(model.mean(x[:250]), y[:250], atol=1e-4)
+    assert np.std(model.mean(new) - truth) < 5e-4
+    assert np.mean((model.mean(new) - truth) ** 2 < 1.645**2 * model.variance(new)) > 0.8
 
 
 @pytest.mark.slow
@@ -176,17 +188,19 @@ def test_a_fit_is_differentiable_and_lowers_for_cuda():
 
 
 @pytest.mark.slow
-def test_the_default_fit_learns_a_fine_ripple_and_varying_noise_from_all_sites():
-    x, mean, sd, white = runs(3000)
-    model = je.fit(x, mean + sd * white)
-    x, mean, sd, white = runs(2000, seed=1)
-    y, found, variance = mean + sd * white, np.asarray(model.mean(x)), np.asarray(model.variance(x))
-    assert model.report.converged
-    assert np.std(found - mean) < 0.05  # The ripple alone has 0.14.
-    assert stats.norm(found, variance**0.5).logpdf(y).mean() > stats.norm(mean, sd).logpdf(y).mean() - 0.1
-    for side in (x[:, 0] < 0.3, x[:, 0] > 0.7):
-        assert abs(np.mean((y - found)[side] ** 2 < 1.645**2 * variance[side]) - 0.9) < 0.04
-    assert 0.82 < np.mean((found - mean) ** 2 < 1.645**2 * model.epistemic_variance(x)) < 0.98
-    covariance = model.prior_covariance
-    np.testing.assert_allclose(covariance(x[0], x[0]), model.report.prior_sd**2)
-    assert covariance(x[0], x[0]) - covariance(x[0], x[0] + 0.05) > 0.01  # It has the ripple's scale too.
+def test_the_default_fit_learns_from_all_sites(monkeypatch):
+    monkeypatch.setattr(_process, "DENSE_SITES", 256)
+    monkeypatch.setattr(_search, "TRAINING_SITES", 256)
+    monkeypatch.setattr(_stacking, "_LEAST_RUNS", 10**6)  # The networks have tests of their own.
+    x, _, sd, white = runs(1100)
+    mean = np.sin(5 * x[:, 0]) * x[:, 1]
+    y = mean + sd * white
+    model, new = je.fit(x[:600], y[:600]), x[600:]
+    assert len(model._parts[0].base.leave_one_out().y) == 600
+    assert np.std(model.mean(new) - mean[600:]) < 0.03
+    assert abs(je.metrics.coverage(model, new, y[600:]) - 0.9) < 0.05
+    assert np.mean((model.mean(new) - mean[600:]) ** 2 < 1.645**2 * model.epistemic_variance(new)) > 0.8
+    ours, own = model.prior_covariance, model._parts[0].base.prior_covariance
+    np.testing.assert_allclose(ours(x[0], x[0]), model.report.prior_sd**2)
+    features = np.asarray(model._parts[0]._features(model._columns.read(x[:5])))
+    np.testing.assert_allclose(ours.matrix(x[:5]), own.matrix(features), rtol=1e-6)

@@ -28,7 +28,10 @@ from ._result import Probability
 MAX_INPUTS = 2000
 MAX_OUTPUTS = 64
 _SCORE = 1.6448536
-_MORE_RUNS = "add runs from model.suggest(key, num=, threshold=, inputs=), or use jaxemu.active_learning"
+_MORE_RUNS = (
+    "add runs from the command jaxemu suggest or from model.suggest(key, num=, threshold=, inputs=), or use "
+    "jaxemu.active_learning"
+)
 
 
 def probability(

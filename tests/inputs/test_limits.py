@@ -36,7 +36,7 @@ CALLS = {
     "terms": lambda: je.fit_spectral(WIDE, WIDE.T, terms=10**6),
     "runs": lambda: je.fit_pce(vast(10**9, 10), vast(10**9)),
     "trajectories": lambda: je.fit_spectral(np.arange(10**5), vast(10**4, 10**5)),
-    "sites": lambda: je.fit_hetgp(np.arange(10**5), np.arange(10**5)),
+    "dense sites": lambda: je.fit_hetgp(np.arange(10**5), np.arange(10**5), solver="dense"),
     "fields": lambda: je.fit_kpca(vast(1000, 3000, 3000)),
     "modes": lambda: je.kl(SMOOTH, BOX, modes=10**9),
     "rank of a train": lambda: je.tt_cross(lambda p: p[0], BOX, key=KEY, rank=10**6),

@@ -64,6 +64,8 @@ def process_entries(process: Process, design: Design, y: np.ndarray) -> dict[str
     model, own, warp = process.model, process.model.report, process.choice.warp
     log_slopes = np.zeros(1) if warp is None else warp.forward(y)[1]
     return {
+        "solver": own.solver,
+        "neighbours": getattr(own, "neighbours", None),
         "covariance": own.covariance,
         **covariance_entries(model, process.features, design, math.exp(np.median(log_slopes))),
         "noise": own.noise,

@@ -132,6 +132,11 @@ def test_bad_settings_are_named(settings, message):
             fit(*runs(20)[:2], **settings)
 
 
+def test_too_many_sites_are_refused():
+    with pytest.raises(je.InputError, match=r"over the limit.*fit a subset"):
+        je.fit_gp(np.arange(2_000_001), np.arange(2_000_001))
+
+
 @pytest.mark.slow
 def test_the_noise_is_learned_from_a_part_of_very_many_sites(monkeypatch):
     monkeypatch.setattr(_neighbours, "_JUDGED", 500)
@@ -196,7 +201,7 @@ def test_the_default_fit_learns_from_all_sites(monkeypatch):
     mean = np.sin(5 * x[:, 0]) * x[:, 1]
     y = mean + sd * white
     model, new = je.fit(x[:600], y[:600]), x[600:]
-    assert len(model._parts[0].base.leave_one_out().y) == 600
+    assert (model.report.solver, len(model._parts[0].base.leave_one_out().y)) == ("neighbours", 600)
     assert np.std(model.mean(new) - mean[600:]) < 0.03
     assert abs(je.metrics.coverage(model, new, y[600:]) - 0.9) < 0.05
     assert np.mean((model.mean(new) - mean[600:]) ** 2 < 1.645**2 * model.epistemic_variance(new)) > 0.8

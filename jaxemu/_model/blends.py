@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxemu_kernels.staging import precise
+
 from .mixtures import Mixed, invert
 from .predictive import Predictive, Side
 
@@ -15,6 +17,7 @@ class Blend(Predictive):
     parts: tuple[Predictive, ...]
     weights: jax.Array
 
+    @precise
     def average(self, values: list[jax.Array]) -> jax.Array:
         """The weighted mean of one array for each part."""
         return jnp.stack(values, axis=-1) @ self.weights

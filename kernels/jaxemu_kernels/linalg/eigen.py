@@ -122,6 +122,7 @@ def leading_pairs(matrix: Float[Array, "n n"], count: int) -> tuple[Float[Array,
     return values, vectors * signs(vectors)[None, :]
 
 
+@precise
 def canonical_pairs(
     matrix: Float[Array, "n n"], count: int
 ) -> tuple[Float[Array, " r"], Float[Array, "n r"]]:

@@ -67,17 +67,10 @@ def evaluate(breaks: Sequence[Ends], cores: Sequence[np.ndarray], u: np.ndarray)
         pieces, values = _local(ends, size, column)
         onward = np.empty((len(u), right))
         for piece in range(len(ends) - 1):
-            chosen, own = np.flatnonzero(pieces == piece), np.ascontiguousarray(core[:, piece])
-            for rows in np.array_split(
-                chosen, 1 + len(chosen) // max(2**15 // (size * min(left, right)), 128)
-            ):
-                # The order of the products that keeps the array between them small.
-                if left < right:
-                    pairs = (state[rows, :, None] * values[rows, None, :]).reshape(len(rows), left * size)
-                    onward[rows] = pairs @ own.reshape(-1, right)
-                else:
-                    partial = (state[rows] @ own.reshape(left, -1)).reshape(len(rows), size, right)
-                    onward[rows] = (values[rows, None, :] @ partial)[:, 0]
+            chosen, matrix = np.flatnonzero(pieces == piece), core[:, piece].reshape(left, -1)
+            for rows in np.array_split(chosen, 1 + len(chosen) // max(2**15 // (size * right), 128)):
+                partial = (state[rows] @ matrix).reshape(len(rows), size, right)
+                onward[rows] = (values[rows, None, :] @ partial)[:, 0]
         state = onward
     return state
 

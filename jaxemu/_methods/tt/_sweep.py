@@ -25,7 +25,6 @@ MAX_ENTRIES = 2**25
 _FILL = 0.55
 # Where the fibres alone rule out the tolerance, the answer and its warning should come soon.
 _HOPELESS_RANK = 256
-_HOST_ENTRIES = 2**15
 
 Tabulate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -107,11 +106,13 @@ def _interpolate(
     values, width = np.zeros((len(rows), 0)), pool_size(min(guess, cap, MAX_ENTRIES // (4 * height)))
     while True:
         values = np.hstack([values, table(rows, options[values.shape[1] : width])])
+        fibres = np.zeros((height, width), float_type())
         peak = np.abs(values).max() or 1.0
-        sizes, vectors = _right_singular(values / peak, height, width)
+        fibres[: len(rows), : values.shape[1]] = values / peak
+        sizes, vectors = jax.device_get(cross.right_singular(jax.device_put(fibres)))
         rank = int((_fibres.tail_shares(sizes) > threshold).sum())
-        wanted = width + 32 if rank < 0.8 * width else 2 * width
-        wider = min(wanted if len(rows) * wanted <= _HOST_ENTRIES else padded(wanted, 32), pool_size(cap))
+        wider = padded(width + 1 if rank < 0.8 * width else 2 * width, 32)
+        wider = min(wider, pool_size(cap))
         enough = rank <= _FILL * width or rank == len(rows)
         if enough or wider <= width or height * wider > MAX_ENTRIES:
             break
@@ -122,16 +123,6 @@ def _interpolate(
     rank = min(rank, cap)
     matrix, chosen = _maxvol(values @ (vectors[:rank, : values.shape[1]].T / sizes[:rank] / peak))
     return matrix, chosen, limit
-
-
-def _right_singular(values: np.ndarray, height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """`cross.right_singular` on a padded shape. A small matrix is done sooner on the host, as it is."""
-    if values.size <= _HOST_ENTRIES:
-        square = np.linalg.qr(values, mode="r") if len(values) > values.shape[1] else values
-        return np.linalg.svd(square, full_matrices=False)[1:]
-    fibres = np.zeros((height, width), float_type())
-    fibres[: len(values), : values.shape[1]] = values
-    return jax.device_get(cross.right_singular(jax.device_put(fibres)))
 
 
 def _maxvol(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

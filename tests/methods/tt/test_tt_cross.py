@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxemu as je
-from jaxemu._methods.tt import _fibres, _sweep
+from jaxemu._methods.tt import _fibres
 from jaxemu.domains import Box
 from jaxemu_kernels.tt import cross, trains
 from support import assert_gradient, assert_lowers_to_cuda, compilations, round_trip
@@ -137,13 +137,3 @@ def test_host_and_device_trains_agree_and_rounding_keeps_the_function():
     assert smaller[0].shape[3] == 6
     np.testing.assert_allclose(_fibres.evaluate(breaks, smaller, u), values, atol=1e-7)
     np.testing.assert_allclose(norm, np.linalg.norm(np.einsum("aijb,bklc,cmnd->ijklmn", *cores)))
-
-
-@pytest.mark.parametrize("shape", [(20, 64), (100, 40)])
-def test_small_fibres_have_the_same_range_on_the_host(shape, monkeypatch):
-    values = np.random.default_rng(0).normal(size=shape)
-    sizes, vectors = _sweep._right_singular(values, 256, 64)
-    monkeypatch.setattr(_sweep, "_HOST_ENTRIES", 0)
-    padded_sizes, padded_vectors = _sweep._right_singular(values, 256, 64)
-    np.testing.assert_allclose(sizes, padded_sizes[: len(sizes)])
-    np.testing.assert_allclose(np.abs(vectors), np.abs(padded_vectors[: len(sizes), : shape[1]]), atol=1e-10)

@@ -55,11 +55,11 @@ def run(options: argparse.Namespace) -> None:
     prefixes = [f"{name}_" for name in outputs] if len(outputs) > 1 else [""]
     if with_geometry and domain is not None:
         variables = {f"{prefix}draw": own for prefix, own in zip(prefixes, values, strict=True)}
-        return je.io.write_field(options.out, domain, variables, at="nodes")
+        return je.io.write_field(str(options.out), domain, variables, at="nodes")
     first = _node_numbers(model) if has_nodes and _is_whole_field(model) else {}
     names = [f"{prefix}draw{i + 1}" for prefix in prefixes for i in range(num)]
     parts = [*first.values(), *labelled(points, view.columns), values.reshape(-1, len(points)).T]
-    write_csv(options.out, beside([*first, *labels], names, outputs[0]), parts)
+    write_csv(options.out, beside([*first, *labels], names, next(iter(outputs))), parts)
 
 
 def _is_whole_field(model: Emulator) -> bool:

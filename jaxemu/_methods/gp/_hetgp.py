@@ -145,7 +145,7 @@ def _solve(
 def _solve_together(
     posed: tuple[Problem, jax.Array], method: str, tol: float | None, replicated: bool, most: int
 ) -> tuple[Part, jax.Array | None]:
-    return map_together(lambda own: _solve(*own, method, tol, replicated), posed, most=most)
+    return map_together(lambda own: _solve(own[0], own[1], method, tol, replicated), posed, most=most)
 
 
 def _with_shape(problem: Problem, shape: jax.Array) -> Problem:

@@ -79,5 +79,5 @@ class Sequential(Emulator):
         region = Region(inputs_for(self._columns, inputs) if known else None)
         if (record := training_of(self)) is not None and not record.trajectories:
             crashed = np.isnan(record.y).reshape(len(record.y), -1).all(axis=1)
-            region = region.avoiding(record.x, crashed, self._columns)
+            region = region.avoiding(record.x, np.asarray(crashed), self._columns)
         return plan(self, as_key(key), as_count(num, "num"), region, threshold, output, candidates).x

@@ -153,7 +153,10 @@ def at_minimum(objective: Objective, problem: PyTree, position: jax.Array) -> ja
 @precise
 def _at_minimum_jvp(objective: Objective, primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     problem, position = primals[0], at_minimum(objective, *primals)
-    column = jax.linearize(lambda p: objective(p, problem)[1], position)[1]
+
+    def column(direction: jax.Array) -> jax.Array:
+        return jax.jvp(lambda p: objective(p, problem)[1], (position,), (direction,))[1]
+
     hessian = lax.map(column, jnp.eye(len(position), dtype=position.dtype))
     push = jax.jvp(lambda p: objective(position, p)[1], (problem,), (tangents[0],))[1]
     return position, -jnp.linalg.inv(hessian) @ push

@@ -1,7 +1,6 @@
 """`fit_hetgp`: the published ways to learn varying noise, and the default that cross-validates its own."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
 
 import equinox as eqx
@@ -242,25 +241,15 @@ def _auto(
     first = fitted(problem, found)
     progress.step("fitting the noise")
     noise_tol = to_device(default_tolerance(problem) if tol is None else tol)
-    if isinstance(own := first.posterior, Neighbours):  # The second fit is judged as the first was.
-        alike = dataclasses.replace(problem, counts=Counts(own.many, own.few))
-    else:
-        alike = problem
-
-    def noise_of(last: Fitted) -> Learned:
-        return learn(problem.sites, ends, first, last, noise_tol)
-
-    def fit_with(learned: Learned) -> Fitted:
-        return fitted(_adopt(alike, first, learned, learned.gain, replicated)[0], found)
-
+    learned = learn(problem.sites, ends, first, first, noise_tol)
+    gain = learned.gain
     # Residuals under constant noise are too large where the noise is low, so the noise is learned twice.
-    if is_traced(first, noise_tol, ends):  # A loop compiles it once, for the price of one idle fit.
-        both = lax.scan(lambda last, _: (fit_with(own := noise_of(last)), own), first, length=2)[1]
-        once, twice = (jax.tree.map(operator.itemgetter(turn), both) for turn in (0, 1))
-    else:
-        once = noise_of(first)
-        twice = noise_of(fit_with(once)) if on_host(once.gain) > EVIDENCE else once
-    learned, gain = _unless_worse(twice, once), once.gain
+    if is_traced(gain) or on_host(gain) > EVIDENCE:
+        varying = _adopt(problem, first, learned, gain, replicated)[0]
+        if isinstance(own := first.posterior, Neighbours):  # The second fit is judged as the first was.
+            varying = dataclasses.replace(varying, counts=Counts(own.many, own.few))
+        second = fitted(varying, found)
+        learned = _unless_worse(learn(problem.sites, ends, first, second, noise_tol), learned)
     varying, learned = _adopt(problem, first, learned, gain, replicated)
     part = _final(varying, refine(varying, found, tol), learned.noise, learned.converged)
     fit, inflation, unseen = _calibrate(varying, first, part.fit, learned)
